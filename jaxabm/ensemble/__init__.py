@@ -1,0 +1,1 @@
+"""Many chains: devices, compiled chunks, warm-up, diagnostics and checkpoints. Kernels are black boxes here."""

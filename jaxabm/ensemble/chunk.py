@@ -1,0 +1,89 @@
+"""The one chain loop, and how it is spread over the chains of a device."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxabm.ensemble.native import as_one_cpu_kernel
+from jaxabm.kernels.base import Kernel, Tree
+from jaxabm.kernels.streams import Key
+from jaxabm.numerics import Array
+
+
+class Clock(NamedTuple):
+    """A chain runs until either quota is spent. Counting the steps spent in valid states keeps draws unbiased."""
+
+    step: Array
+    valid_left: Array
+    steps_left: Array
+    valid: Array
+    moves: Array
+    refused: Array
+
+
+class Chain(NamedTuple):
+    number: Array
+    state: Tree
+    parameters: Array
+    free: Array
+    """The unknown parameters on their unbounded scale."""
+    clock: Clock
+
+
+def is_running(clock: Clock) -> Array:
+    return (clock.valid_left > 0) & (clock.steps_left > 0)
+
+
+def _tick(kernel: Kernel, context: Tree, seed: Array, chain: Chain, active: Array) -> Chain:
+    clock = chain.clock
+    key = Key(seed, chain.number, clock.step.astype(jnp.uint64))
+    state, info = kernel.step(context, chain.parameters, key, chain.state, active)
+    taken = active & jnp.logical_not(info.refused)
+    clock = Clock(
+        step=clock.step + taken,
+        valid_left=clock.valid_left - info.valid,
+        steps_left=clock.steps_left - taken,
+        valid=clock.valid + info.valid,
+        moves=clock.moves + info.moved,
+        refused=clock.refused | info.refused,
+    )
+    return chain._replace(state=state, clock=clock)
+
+
+def run_chains(kernel: Kernel, budget: Array, context: Tree, seed: Array, chains: Chain) -> Chain:
+    """Step one chain, or a vmapped batch of them, until all quotas or the budget of steps are spent."""
+    batched = chains.number.ndim > 0
+    over_chains = jax.vmap if batched else lambda function: function
+
+    def active(chains: Chain) -> Array:
+        return is_running(chains.clock) & ~chains.clock.refused
+
+    def tick(carry: tuple[Array, Chain]) -> tuple[Array, Chain]:
+        left, chains = carry
+        wanted = active(chains) if batched else jnp.ones((), bool)
+        return left - 1, over_chains(partial(_tick, kernel, context, seed))(chains, wanted)
+
+    state = over_chains(partial(kernel.refresh, context))(chains.parameters, chains.state)
+    start = budget, chains._replace(state=state)
+    return lax.while_loop(lambda carry: (carry[0] > 0) & active(carry[1]).any(), tick, start)[1]
+
+
+def chunk(kernel: Kernel, tile: int | None, context: Tree, seed: Array, budget: Array, chains: Chain) -> Chain:
+    """Advance a device's chains: all at once (`tile` None, for GPUs), or in turn by tiles that fit the cache."""
+    run = partial(run_chains, kernel)
+    if tile is None:
+        return run(budget, context, seed, chains)
+
+    def run_tile(index: Array, chains: Chain) -> Chain:
+        part = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, index * tile, tile), chains)
+        if kernel.cpu_tile == 1:
+            alone = as_one_cpu_kernel(run, budget, context, seed, jax.tree.map(lambda leaf: leaf[0], part))
+            part = jax.tree.map(lambda leaf: leaf[None], alone)
+        else:
+            part = run(budget, context, seed, part)
+        return jax.tree.map(lambda leaf, new: lax.dynamic_update_slice_in_dim(leaf, new, index * tile, 0), chains, part)
+
+    return lax.fori_loop(0, len(chains.number) // tile, run_tile, chains)

@@ -1,0 +1,97 @@
+"""What is kept of each draw. Memory is bounded however long the run."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import sparse
+
+from jaxabm import limits
+from jaxabm.posterior.density import Posterior
+
+_DETAIL_BYTES = 128_000_000
+
+
+def checksum_signs(states: int) -> np.ndarray:
+    """Weights for a sum over the whole trajectory, which shows chains that disagree on something unrecorded."""
+    return np.random.default_rng(0).permutation(np.resize([1, -1], states))
+
+
+class Thinned:
+    """Evenly spaced draws of several arrays [chain, ...]. When full, it drops every second one."""
+
+    def __init__(self, most_bytes: int) -> None:
+        self.most_bytes, self.offered, self.stride = most_bytes, 0, 1
+        self._columns: dict[str, list[np.ndarray]] = {}
+
+    def offer(self, **arrays: np.ndarray) -> None:
+        if self.offered % self.stride == 0:
+            for name, array in arrays.items():
+                self._columns.setdefault(name, []).append(array)
+            if len(self) > max(4, self.most_bytes // sum(array.nbytes for array in arrays.values())):
+                self._columns = {name: column[::2] for name, column in self._columns.items()}
+                self.stride *= 2
+        self.offered += 1
+
+    def __len__(self) -> int:
+        return max(map(len, self._columns.values()), default=0)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        """[chain, draw, ...]"""
+        return np.stack(self._columns[name], 1)
+
+    @property
+    def numbers(self) -> np.ndarray:
+        return np.arange(len(self)) * self.stride
+
+    def dump(self) -> dict[str, np.ndarray]:
+        return {name: self[name] for name in self._columns} | {"_counts": np.array([self.offered, self.stride])}
+
+    def load(self, stored: Mapping[str, np.ndarray]) -> None:
+        self.offered, self.stride = stored["_counts"].tolist()
+        self._columns = {name: list(np.moveaxis(array, 1, 0)) for name, array in stored.items() if name != "_counts"}
+
+
+class Draws:
+    def __init__(self, posterior: Posterior, records: sparse.csr_array) -> None:
+        self.posterior, self.records = posterior, records
+        self.main, self.details = Thinned(limits.RECORD_BYTES), Thinned(_DETAIL_BYTES)
+        # Whole numbers, so that sums do not depend on the order of chains.
+        self.sums = np.zeros((posterior.steps + 1) * posterior.model.space.size, np.int64)
+        self.squares = np.zeros(len(self.sums))
+        self._by_time = sparse.kron(sparse.eye_array(posterior.steps + 1, dtype=np.int64), records, "csr").T.tocsr()
+        self._signs = np.tile(checksum_signs(posterior.model.space.size), posterior.steps + 1)
+        self._by_row = posterior.observation_matrix.T.tocsr()
+        self._unknown = [posterior.parameters.names.index(name) for name in posterior.parameters.priors]
+
+    def __len__(self) -> int:
+        return self.main.offered
+
+    def add(self, occupancy: np.ndarray, parameters: np.ndarray, **counters: np.ndarray) -> None:
+        """One draw of every chain. Counters [chain] are running totals."""
+        chains, flat = len(occupancy), occupancy.reshape(-1)
+        filled = np.flatnonzero(flat != 0)
+        agents, nodes = flat[filled].astype(np.int64), filled % len(self.sums)
+        starts = np.searchsorted(filled, np.arange(chains + 1) * len(self.sums))
+        table = sparse.csr_array((agents, nodes, starts), shape=(chains, len(self.sums)))
+        self.sums += np.bincount(nodes, agents, len(self.sums)).astype(np.int64)
+        self.squares += np.bincount(nodes, agents**2, len(self.sums))
+        records = (table @ self._by_time).toarray().reshape(chains, self.posterior.steps + 1, -1)
+        counters["checksum"] = table @ self._signs
+        self.main.offer(records=records.astype(np.int32), parameters=parameters.copy(), **counters)
+        observed = (table @ self._by_row).toarray().astype(np.int32)
+        self.details.offer(observed=observed, final=occupancy[:, -1].copy(), parameters=parameters.copy())
+
+    def quantities(self) -> np.ndarray:
+        """[quantity, chain, draw]: each record at each time, then each unknown parameter, then the checksum."""
+        records = self.main["records"].transpose(3, 2, 0, 1)
+        unknown = self.main["parameters"][..., self._unknown].transpose(2, 0, 1)
+        return np.concatenate([records.reshape(-1, *records.shape[2:]), unknown, self.main["checksum"][None]])
+
+    def dump(self) -> dict[str, dict[str, np.ndarray]]:
+        sums = {"sums": self.sums, "squares": self.squares}
+        return {"main": self.main.dump(), "details": self.details.dump(), "occupancy": sums}
+
+    def load(self, stored: Mapping[str, Mapping[str, np.ndarray]]) -> None:
+        self.main.load(stored["main"])
+        self.details.load(stored["details"])
+        self.sums, self.squares = stored["occupancy"]["sums"], stored["occupancy"]["squares"]

@@ -1,0 +1,25 @@
+"""The error that users see, and helpers that word it."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Bad or impossible input. The message names the cause; the command line prints it and exits with status 2."""
+
+
+def listing(items: Iterable[object], most: int = 12, separator: str = ", ") -> str:
+    """Join items, eliding the tail of a long list."""
+    words = [str(item) for item in items]
+    shown = words[:most] + ([f"and {len(words) - most} more"] if len(words) > most else [])
+    return separator.join(shown)
+
+
+def not_one_of(what: str, given: object, known: Iterable[object]) -> str:
+    """Say that a name is unknown, list the known ones and suggest the nearest."""
+    names = [str(name) for name in known]
+    if not names:
+        return f'{what} "{given}" is unknown: none is declared.'
+    close = get_close_matches(str(given), names, n=1) if isinstance(given, str) else []
+    hint = f' Did you mean "{close[0]}"?' if close else ""
+    return f'{what} "{given}" is not one of {listing(names)}.{hint}'

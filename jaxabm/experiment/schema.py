@@ -1,0 +1,177 @@
+"""Every config key, with its type, range and default. docs/config.md explains them."""
+
+from datetime import date, datetime
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from jaxabm import limits
+
+DEFAULT_MAX_SECONDS = 3600.0
+DEFAULT_TARGET_ESS = 1000.0
+
+
+def _finite(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < float("inf")
+
+
+def _probability_or_name(value: Any) -> Any:
+    if not isinstance(value, str) and not (_finite(value) and 0 <= value <= 1):
+        raise ValueError(f"must be a probability in 0..1 or a parameter's name, not {value!r}")
+    return value
+
+
+def _mean_or_name(value: Any) -> Any:
+    if not isinstance(value, str) and not (_finite(value) and value >= 0):
+        raise ValueError(f"must be a number that is not negative, or a parameter's name, not {value!r}")
+    return value
+
+
+def _number_or_prior(value: Any) -> Any:
+    if not isinstance(value, dict) and not _finite(value):
+        raise ValueError(f'must be a finite number or a prior such as {{ prior = "uniform", low = 0, high = 1 }}, not {value!r}')
+    return value
+
+
+def _origin(value: Any) -> Any:
+    if isinstance(value, str | date):
+        try:
+            return datetime.fromisoformat(str(value)).replace(tzinfo=None)
+        except ValueError:
+            pass
+    if not _finite(value):
+        raise ValueError(f"must be a number or a date such as 1978-01-21, not {value!r}")
+    return value
+
+
+def _devices(value: Any) -> Any:
+    if value not in ("all", "cpu", "gpu") and not (type(value) is int and 1 <= value <= 1024):
+        raise ValueError(f'must be "all", "cpu", "gpu" or a number of devices, not {value!r}')
+    return value
+
+
+Positive = Annotated[float, Field(gt=0)]
+Count = Annotated[int, Field(ge=1, le=10**12)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class ModelSection(Section):
+    name: Any
+    """A built-in's name or "file.py:function"; from Python, also a Model or a function that returns one."""
+    steps: Annotated[int, Field(ge=1, le=limits.STEPS)]
+    exclusion: Literal["state", "act", "none"] = "none"
+    options: dict[str, Any] = {}
+    time_origin: Annotated[float | datetime, BeforeValidator(_origin)] = 0.0
+    time_step: Positive = 1.0
+
+
+class FileSection(Section):
+    file: Any = None
+    """A path; from Python, also a DataFrame."""
+    columns: dict[str, str] = {}
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    date_format: str | None = None
+
+
+class StartSection(FileSection):
+    distribution: Literal["poisson", "bernoulli", "fixed"]
+    mean: Annotated[float | str, BeforeValidator(_mean_or_name)] | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> "StartSection":
+        if (self.mean is None) == (self.file is None):
+            raise ValueError('needs either "mean" or "file", and not both')
+        return self
+
+
+class ObservationSection(FileSection):
+    kind: Any = "count"
+    """count, presence or "file.py:function"; from Python, also the function."""
+    detection: Annotated[float | str, BeforeValidator(_probability_or_name)] = 1.0
+    where: dict[str, Any] = {}
+    density: Annotated[float, Field(gt=0, le=1)] = 1.0
+    by: list[str] | None = None
+    every: Count = 1
+
+
+class RecordSection(Section):
+    name: Annotated[str, Field(min_length=1, max_length=200)]
+    where: dict[str, Any] = {}
+
+
+class TruthSection(FileSection):
+    parameters: dict[str, float] = {}
+
+
+class SamplerSection(Section):
+    kernel: Literal["auto", "pivot", "worm"] = "auto"
+    chains: Annotated[int, Field(ge=1, le=limits.CHAINS)] = 64
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    devices: Annotated[int | str, BeforeValidator(_devices)] = "all"
+    checkpoint_seconds: Annotated[float, Field(ge=0)] = 60.0
+    target_ess: Positive | None = None
+    max_seconds: Positive | None = None
+    warmup: Annotated[int, Field(ge=0, le=10**12)] | None = None
+    draws: Count | None = None
+    thin: Count | None = None
+    degeneracy: Literal["weighted", "paper"] = "weighted"
+    store_trajectories: bool = False
+
+    @model_validator(mode="after")
+    def _one_way_to_stop(self) -> "SamplerSection":
+        if self.draws is not None and self.target_ess is not None:
+            raise ValueError('takes either "target_ess" or "draws", not both')
+        if self.draws is None:
+            self.target_ess = self.target_ess or DEFAULT_TARGET_ESS
+            self.max_seconds = self.max_seconds or DEFAULT_MAX_SECONDS
+        return self
+
+
+class FitSection(Section):
+    parameters: list[str] | None = None
+    iterations: Annotated[int, Field(ge=1, le=1_000_000)] = 200
+    learning_rate: Positive = 0.1
+
+
+class AnnealSection(Section):
+    schedule: Literal["geometric", "logarithmic"] = "geometric"
+    stages: Annotated[int, Field(ge=2, le=1_000_000)] = 200
+    final_temperature: Annotated[float, Field(gt=0, le=1)] = 0.05
+
+
+class ReactionSection(Section):
+    equation: str
+    rate: Annotated[float | str, BeforeValidator(_mean_or_name)]
+
+
+class FilterSection(Section):
+    tolerance: Annotated[float, Field(ge=1e-9, le=1)] = 1e-5
+    basis: Literal["auto", "plain", "deselby", "charlier"] = "auto"
+    max_cells: Annotated[int, Field(ge=16, le=20_000_000)] = 2_000_000
+    time_origin: Annotated[float | datetime, BeforeValidator(_origin)] = 0.0
+
+
+class Config(Section):
+    model: ModelSection | None = None
+    reactions: list[ReactionSection] | None = None
+    parameters: dict[str, Annotated[float | dict[str, Any], BeforeValidator(_number_or_prior)]] = {}
+    start: StartSection
+    observations: list[ObservationSection] = []
+    record: list[RecordSection] = []
+    truth: TruthSection | None = None
+    sampler: SamplerSection = Field(default_factory=SamplerSection)
+    fit: FitSection = Field(default_factory=FitSection)
+    anneal: AnnealSection = Field(default_factory=AnnealSection)
+    filter: FilterSection = Field(default_factory=FilterSection)
+    sweep: dict[str, Any] = {}
+
+    @model_validator(mode="after")
+    def _one_kind_of_model(self) -> "Config":
+        if (self.model is None) == (not self.reactions):
+            raise ValueError("needs either [model] or [[reactions]], and not both")
+        return self

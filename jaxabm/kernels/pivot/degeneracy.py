@@ -1,0 +1,44 @@
+"""Share a trajectory's probability among the ordered bases that represent it (Theorem 2 of Tang 2021).
+
+Read a basis as a sequence of choices: the non-zero variables take places at random, then each degenerate place,
+in order, picks one of the variables that could still stand there. The share of a basis is the probability of
+those choices, so a trajectory's shares sum to one.
+"""
+
+import jax.numpy as jnp
+
+from jaxabm.kernels.pivot.tableau import Tableau, exact_limit
+from jaxabm.numerics import Array, log_factorial
+
+
+def _column_reach(tableau: Tableau) -> Array:
+    """One more than the last place whose degenerate row has a non-zero entry in each column.
+
+    The same pass over the tableau marks, with infinity, the columns that have outgrown exact arithmetic.
+    """
+    depth = jnp.where(tableau.values == 0, tableau.place + 1, 0).astype(tableau.entries.dtype)
+    size = jnp.abs(tableau.entries)
+    return jnp.where(size < exact_limit(tableau), jnp.where(size > 0, depth[:, None], 0), jnp.inf).max(0, initial=0)
+
+
+def overflows(tableau: Tableau) -> Array:
+    """Whether another pivot could be inexact."""
+    return jnp.isinf(_column_reach(tableau)).any() | (tableau.values.max() >= exact_limit(tableau))
+
+
+def log_share(tableau: Tableau, weights: Array | None = None) -> Array:
+    """The log of a basis's share of its vertex. Without weights [variable], this is the paper's count.
+
+    The paper's Algorithm 3 prints the factor (m - sigma)! / m!. The non-zero variables can be placed in
+    m! / sigma! ways, so the factor is sigma! / m!.
+    """
+    rows = len(tableau.basic)
+    weights = jnp.ones(rows + len(tableau.nonbasic)) if weights is None else jnp.asarray(weights)
+    degenerate = tableau.values == 0
+    chosen = weights[tableau.basic]
+    column_reach = jnp.minimum(_column_reach(tableau), rows).astype(jnp.int32)
+    reach = jnp.concatenate([column_reach, jnp.where(degenerate, tableau.place + 1, 0)])
+    by_reach = jnp.zeros(rows + 1, weights.dtype).at[reach].add(jnp.concatenate([weights[tableau.nonbasic], chosen]))
+    candidates = jnp.cumsum(by_reach[:0:-1])[::-1][tableau.place]
+    choices = jnp.log(jnp.where(degenerate, chosen / candidates, 1)).sum()
+    return choices + log_factorial(degenerate.sum()) - log_factorial(jnp.asarray(rows))

@@ -1,0 +1,220 @@
+"""The pivot kernel as the ensemble sees it. One step is a fixed sweep of moves, the same for every chain,
+so that vmap never computes a kind of move that no chain takes."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxabm.errors import InputError
+from jaxabm.kernels.base import Info, Survey
+from jaxabm.kernels.metropolis import accepts, choose
+from jaxabm.kernels.pivot import degeneracy, moves
+from jaxabm.kernels.pivot.moves import DEGENERATE, NON_DEGENERATE, ROW_SWAP, Move, Vertex
+from jaxabm.kernels.pivot.tableau import Tableau, exact_limit
+from jaxabm.kernels.streams import Key, Uniforms
+from jaxabm.numerics import Array
+from jaxabm.polytope.constraints import Polytope
+from jaxabm.polytope.simplex import Dictionary, at_vertex, first_dictionary, phase_one
+from jaxabm.polytope.solve import nearest_point
+from jaxabm.polytope.standard_form import standard_form
+from jaxabm.posterior.density import Posterior
+
+SWEEP = ((NON_DEGENERATE, 1), (DEGENERATE, 3), (ROW_SWAP, 1))
+MOVES_PER_STEP = sum(repeats for _, repeats in SWEEP)
+_MOVE_NAMES = ("non-degenerate pivot", "degenerate pivot", "row swap")
+_STEPS, _VALID = len(SWEEP), len(SWEEP) + 1
+
+SLACK_WEIGHT = 30.0
+LATE_WEIGHT = 1.0
+_FIRST_PENALTY = 6.0
+_INVALID_SHARE = 0.1
+_TILE_BYTES = 400_000
+
+
+class PivotState(NamedTuple):
+    vertex: Vertex
+    valid: Array
+    fingerprint: Array
+    """Of the last valid trajectory."""
+    moves_done: Array
+    """Where to take up a sweep that an overflow interrupted."""
+    tallies: Array
+
+
+class PivotTuning(NamedTuple):
+    penalty: Array
+    """The feasibility pump: the price per unit of distance from a trajectory of positive probability."""
+    coldness: Array
+    """The power to which the posterior is raised; 1 except when annealing."""
+
+
+def estimated_entries(posterior: Posterior) -> int:
+    """The size of the tableau, roughly, without building it."""
+    steps, states, _ = posterior.shape
+    columns = steps * int(posterior.model.possible.sum())
+    rows = 2 * steps * states + (columns if posterior.exclusion == "act" else 0)
+    return rows * columns
+
+
+class PivotKernel:
+    name = "pivot"
+    settling_rounds = 2
+    patience = 20_000
+    parameter_span = 20
+
+    def __init__(self, posterior: Posterior, polytope: Polytope, weighted: bool = True) -> None:
+        self.posterior, self.polytope = posterior, polytope
+        self.form = standard_form(polytope)
+        self.dictionary = first_dictionary(self.form)
+        self.rows, self.columns = (max(size, 1) for size in self.dictionary.entries.shape)
+        self.round_steps = self.rows
+        self.cpu_tile = int(np.clip(_TILE_BYTES // (4 * self.rows * self.columns), 2, 32))
+        self._free_cells = polytope.cells[self.form.free]
+        self._fixed_acts = np.zeros(np.prod(posterior.shape), np.int32)
+        self._fixed_acts[polytope.cells] = self.form.fixed
+        weights = np.ones(self.rows + self.columns)
+        if weighted:
+            weights[len(self._free_cells) :] = SLACK_WEIGHT
+            layer = np.unravel_index(self._free_cells, posterior.shape)[0]
+            weights[: len(layer)] = LATE_WEIGHT ** (layer - posterior.steps + 1.0)
+        self.weights = weights
+        self._signature = np.random.default_rng(0).integers(1, 2**40, len(self._fixed_acts))
+
+    def chain_bytes(self) -> int:
+        return 4 * self.rows * self.columns
+
+    def start(self, parameters: np.ndarray, rng: np.random.Generator) -> PivotState:
+        """A vertex near a forward run, by HiGHS, or by the paper's phase one where HiGHS gives up."""
+        point = None
+        if len(self.form.free):
+            try:
+                target = self.posterior.simulate(1, parameters, rng)[0].ravel()[self.polytope.cells]
+            except InputError:  # without its exclusion rule the population may explode
+                target = np.zeros(len(self.polytope.cells))
+            point = nearest_point(self.polytope, target, rng)
+        table = phase_one(self.dictionary, rng) if point is None else at_vertex(self.dictionary, self.form.extend(point))
+        if table is None:
+            raise InputError("no trajectory fits the model and the observations.")
+        tableau = self.tableau(table, rng.permutation(self.rows))
+        vertex = Vertex(tableau, np.float64(0), np.float64(0))
+        return PivotState(vertex, np.False_, np.int64(-1), np.int64(0), np.zeros(_VALID + 1))
+
+    def tableau(self, table: Dictionary, place: np.ndarray) -> Tableau:
+        if not len(self.form.free) or not table.entries.size:
+            # Arrays cannot be empty, so a problem with no freedom gets a row or column that no move can use.
+            table = _with_inert_padding(table, self.rows, self.columns)
+        largest = max(abs(table.entries).max(), table.values.max(), table.determinant)
+        dtype = np.float32 if largest < 2 ** (np.finfo(np.float32).nmant // 2) else np.float64
+        numbers = (np.asarray(part, dtype) for part in (table.entries, table.values, table.determinant))
+        return Tableau(*numbers, *(part.astype(np.int32) for part in (table.basic, table.nonbasic, place)))
+
+    def first_tuning(self, parameters: np.ndarray) -> PivotTuning:
+        return PivotTuning(np.float64(_FIRST_PENALTY), np.float64(1))
+
+    def tune(self, tuning: PivotTuning, survey: Survey, rng: np.random.Generator) -> PivotTuning:
+        """Fractional vertices vastly outnumber trajectories, so the penalty rises readily and never goes below its start."""
+        invalid = 1 - survey.tallies[:, _VALID] / np.maximum(survey.tallies[:, _STEPS], 1)
+        change = 1.0 if invalid.max() == 1 or invalid.mean() > _INVALID_SHARE else 0.0
+        change = -0.5 if invalid.max() < _INVALID_SHARE else change
+        return tuning._replace(penalty=np.float64(max(tuning.penalty + change, _FIRST_PENALTY)))
+
+    def context(self, tuning: PivotTuning) -> PivotTuning:
+        return tuning
+
+    def _point(self, tableau: Tableau) -> Array:
+        values = tableau.values.astype(float) / tableau.determinant.astype(float)
+        return jnp.zeros(self.rows + self.columns).at[tableau.basic].set(values)[: len(self._free_cells)]
+
+    def _rounded_acts(self, tableau: Tableau) -> Array:
+        rounded = jnp.rint(self._point(tableau)).astype(jnp.int32)
+        return jnp.asarray(self._fixed_acts).at[self._free_cells].set(rounded).reshape(self.posterior.shape)
+
+    def weigh(self, tuning: PivotTuning, parameters: Array, tableau: Tableau) -> tuple[Array, Array]:
+        """The log weight of a basis's point, and whether it is a trajectory of positive probability."""
+        point = self._point(tableau)
+        whole = (tableau.values % tableau.determinant == 0).all()
+        score = self.posterior.score(self.posterior.census(self._rounded_acts(tableau)), parameters)
+        distance = jnp.where(whole, score.violations, jnp.abs(point - jnp.rint(point)).sum())
+        return tuning.coldness * (score.log_weight - tuning.penalty * distance), whole & (score.violations == 0)
+
+    def refresh(self, tuning: PivotTuning, parameters: Array, state: PivotState) -> PivotState:
+        tableau = state.vertex.tableau
+        log_weight, valid = self.weigh(tuning, parameters, tableau)
+        return state._replace(vertex=Vertex(tableau, log_weight, degeneracy.log_share(tableau, self.weights)), valid=valid)
+
+    def attempt(
+        self, move: Move, tuning: PivotTuning, parameters: Array, state: PivotState, random: Array
+    ) -> tuple[PivotState, Array, Array]:
+        """The proposed state, whether it is accepted, and whether it overflows."""
+        current, weights = state.vertex, jnp.asarray(self.weights)
+        first, second, found = moves.draw_choices(move, current.tableau, weights, random)
+        tableau = move.apply(current.tableau, first, second)
+        log_weight, valid = current.log_weight, state.valid
+        if move is NON_DEGENERATE:
+            log_weight, valid = self.weigh(tuning, parameters, tableau)
+        proposed = Vertex(tableau, log_weight, degeneracy.log_share(tableau, weights))
+        ratio = jnp.exp(moves.log_acceptance(move, current, proposed, weights, first, second))
+        overflow = found & degeneracy.overflows(tableau)
+        return state._replace(vertex=proposed, valid=valid), found & accepts(random[2], ratio), overflow
+
+    def step(
+        self, tuning: PivotTuning, parameters: Array, key: Key, state: PivotState, active: Array
+    ) -> tuple[PivotState, Info]:
+        refused, block, uniforms = jnp.zeros((), bool), 0, Uniforms(key)
+        for kind, (move, repeats) in enumerate(SWEEP):
+
+            def once(block: Array, carry: tuple[PivotState, Array], kind: int = kind, move: Move = move) -> Array:
+                state, refused = carry
+                proposed, accepted, overflow = self.attempt(move, tuning, parameters, state, [uniforms[3 * block + slot] for slot in range(3)])
+                due = active & (state.moves_done == block)
+                done = due & ~overflow
+                state = choose(done & accepted, proposed, state)
+                tallies = state.tallies + (done & accepted) * (jnp.arange(_VALID + 1) == kind)
+                return state._replace(tallies=tallies, moves_done=state.moves_done + done), refused | (due & overflow)
+
+            state, refused = jax.lax.fori_loop(block, block + repeats, once, (state, refused))
+            block += repeats
+        fingerprint = (self.acts(state).ravel() * self._signature).sum()
+        active &= ~refused
+        valid = active & state.valid
+        moved = valid & (fingerprint != state.fingerprint) & (state.fingerprint >= 0)
+        tallies = state.tallies.at[_STEPS].add(active).at[_VALID].add(valid)
+        state = state._replace(fingerprint=jnp.where(valid, fingerprint, state.fingerprint), tallies=tallies)
+        return state._replace(moves_done=state.moves_done % MOVES_PER_STEP), Info(valid, moved, refused)
+
+    def acts(self, state: PivotState) -> Array:
+        return self._rounded_acts(state.vertex.tableau)
+
+    def occupancy(self, state: PivotState) -> Array:
+        return self.posterior.census(self.acts(state)).occupancy
+
+    def distance(self, state: PivotState) -> Array:
+        return ~state.valid
+
+    def faults(self, tallies: np.ndarray) -> list[str]:
+        return []
+
+    def widen(self, states: PivotState) -> PivotState:
+        tableau = states.vertex.tableau
+        if tableau.entries.dtype == np.float64:
+            raise InputError(f'the tableau\'s entries pass {exact_limit(tableau):,.0f}. Use kernel = "worm".')
+        wide = (np.asarray(part, np.float64) for part in tableau[:3])
+        return states._replace(vertex=states.vertex._replace(tableau=Tableau(*wide, *tableau[3:])))
+
+    def statistics(self, tallies: np.ndarray) -> dict[str, np.ndarray]:
+        steps = np.maximum(tallies[:, _STEPS], 1)
+        return {name: tallies[:, kind] / (steps * SWEEP[kind][1]) for kind, name in enumerate(_MOVE_NAMES)}
+
+
+def _with_inert_padding(table: Dictionary, rows: int, columns: int) -> Dictionary:
+    (old_rows, old_columns), variables = table.entries.shape, sum(table.entries.shape)
+    spare = np.arange(variables, rows + columns)
+    return Dictionary(
+        entries=np.zeros((rows, columns), np.int64),
+        values=np.pad(table.values, (0, rows - old_rows)),
+        determinant=table.determinant,
+        basic=np.concatenate([table.basic, spare[: rows - old_rows]]),
+        nonbasic=np.concatenate([table.nonbasic, spare[len(spare) - columns + old_columns :]]),
+    )

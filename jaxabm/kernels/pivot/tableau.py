@@ -1,0 +1,63 @@
+"""A dense tableau of whole numbers, pivoted exactly.
+
+The numbers are held in floats, which processors vectorise best. While all are below `exact_limit`, every
+product in a pivot is exact; a pivot that would pass the limit is reported, and the tableau widened.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxabm.numerics import Array
+
+
+class Tableau(NamedTuple):
+    """determinant * x[basic] + entries @ x[nonbasic] = values."""
+
+    entries: Array
+    """[row, column]"""
+    values: Array
+    determinant: Array
+    basic: Array
+    nonbasic: Array
+    place: Array
+    """[row]: its place in the order of rows. Swapping places is cheaper than moving rows."""
+
+
+def exact_limit(tableau: Tableau) -> float:
+    return 2.0 ** (np.finfo(tableau.entries.dtype).nmant // 2)
+
+
+def pivot(tableau: Tableau, row: Array, column: Array) -> Tableau:
+    """Exchange a row's basic variable for a column's, by Bareiss's fraction-free rule."""
+    entries, determinant = tableau.entries, tableau.determinant
+    in_row, in_column = jnp.arange(entries.shape[0]) == row, jnp.arange(entries.shape[1]) == column
+    element = entries[row, column]
+    sign = jnp.sign(element)
+    # Shifting the pivot's own row and column by the determinant makes one formula serve every entry.
+    down = sign * (entries[:, column] - jnp.where(in_row, determinant, 0))
+    across = entries[row] + jnp.where(in_column, determinant, 0)
+
+    def eliminate(old: Array, product: Array) -> Array:
+        return jnp.rint((jnp.abs(element) * old - product) * (1 / determinant))
+
+    return tableau._replace(
+        entries=eliminate(entries, down[:, None] * across),
+        values=eliminate(tableau.values, down * tableau.values[row]),
+        determinant=jnp.abs(element),
+        basic=jnp.where(in_row, tableau.nonbasic[column], tableau.basic),
+        nonbasic=jnp.where(in_column, tableau.basic[row], tableau.nonbasic),
+    )
+
+
+def swap_rows(tableau: Tableau, first: Array, second: Array) -> Tableau:
+    rows, place = jnp.arange(len(tableau.place)), tableau.place
+    return tableau._replace(place=jnp.where(rows == first, place[second], jnp.where(rows == second, place[first], place)))
+
+
+def ratio_winners(tableau: Tableau, column: Array) -> Array:
+    """[row]: the rows that win the ratio test for a column."""
+    entries, values = tableau.entries[:, column].astype(float), tableau.values.astype(float)
+    best = jnp.argmin(jnp.where(entries > 0, values / entries, jnp.inf))
+    return (entries > 0) & (values * entries[best] == values[best] * entries)

@@ -1,0 +1,128 @@
+"""Scalar arithmetic and single array elements, in the forms that XLA turns into plain machine instructions."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxabm.numerics import Array
+
+
+def _as(value: Array, dtype: Any) -> Array:
+    if not isinstance(value, jax.Array):
+        return np.dtype(dtype).type(value)
+    return value if value.dtype == dtype and not value.weak_type else lax.convert_element_type(value, dtype)
+
+
+def whole(value: Array) -> Array:
+    return _as(value, np.int32)
+
+
+def real(value: Array) -> Array:
+    return _as(value, np.float64)
+
+
+def where(condition: Array, chosen: Array, otherwise: Array) -> Array:
+    """jnp.where for scalars, which traces several times faster."""
+    if chosen is otherwise:
+        return chosen
+    dtype = np.int32 if type(chosen) is type(otherwise) is int else jnp.result_type(chosen, otherwise)
+    return lax.select(condition, _as(chosen, dtype), _as(otherwise, dtype))
+
+
+def either(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    """`where` for pytrees of scalars."""
+    return jax.tree.map(lambda first, second: where(condition, first, second), chosen, otherwise)
+
+
+_kept = jax.jit(lambda value: lax.max(value, value))
+
+
+def once(value: Array) -> Array:
+    """The same value, computed a single time. XLA otherwise repeats its whole derivation for every later use."""
+    return set_xla_metadata(_kept(value), inlineable="false") if isinstance(value, jax.Array) else value
+
+
+@dataclass(frozen=True)
+class Slab:
+    """An array that lives inside a flat one. Every branch pays for each array that it can see, so many share a few."""
+
+    flat: Array
+    offset: int
+    shape: tuple[int, ...]
+    packed_floats: bool = False
+
+
+def pack(tree: Any) -> np.ndarray:
+    """A pytree's arrays end to end as 32-bit words. Floats are rounded to single precision."""
+    leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(tree)]
+    return np.concatenate([leaf.astype("f4" if leaf.dtype.kind == "f" else "i4").view("i4") for leaf in leaves])
+
+
+def unpack(packed: Array, like: Any) -> Any:
+    """The pytree again, as Slabs."""
+    leaves, structure = jax.tree.flatten(like)
+    offsets = np.cumsum([0, *(leaf.size for leaf in leaves)]).tolist()
+    return structure.unflatten(Slab(packed, at, leaf.shape, leaf.dtype.kind == "f") for leaf, at in zip(leaves, offsets))
+
+
+def _position(slab: Slab, index: tuple[Array, ...]) -> list[Array]:
+    fixed, moving = slab.offset, None
+    for axis, part in enumerate(index):
+        stride = math.prod(slab.shape[axis + 1 :])
+        if isinstance(part, jax.Array):
+            term = whole(part) if stride == 1 else lax.mul(whole(part), np.int32(stride))
+            moving = term if moving is None else lax.add(moving, term)
+        else:
+            fixed += int(part) * stride
+    position = np.int32(fixed) if moving is None else lax.add(moving, np.int32(fixed)) if fixed else moving
+    return [_as(position, np.uint32)]
+
+
+def get(slab: Slab, *index: Array) -> Array:
+    """slab[index]. An index out of range reads some other element, so a lookup may precede knowing if it is needed."""
+    value = lax.reshape(lax.dynamic_slice(slab.flat, _position(slab, index), (1,)), ())
+    return real(lax.bitcast_convert_type(value, np.float32)) if slab.packed_floats else value
+
+
+def put(slab: Slab, *index: Array, value: Array) -> Slab:
+    piece = lax.reshape(_as(value, slab.flat.dtype), (1,))
+    return Slab(lax.dynamic_update_slice(slab.flat, piece, _position(slab, index)), slab.offset, slab.shape)
+
+
+def add(slab: Slab, *index: Array, amount: Array) -> Slab:
+    position = _position(slab, index)
+    piece = lax.add(lax.dynamic_slice(slab.flat, position, (1,)), lax.reshape(_as(amount, slab.flat.dtype), (1,)))
+    return Slab(lax.dynamic_update_slice(slab.flat, piece, position), slab.offset, slab.shape)
+
+
+def below(uniform: Array, count: Array) -> Array:
+    """A uniformly chosen whole number below `count`."""
+    return whole(uniform * real(count))
+
+
+def pick(weights: list[Array], target: Array) -> Array:
+    """The first index at which the running sum of the weights exceeds the target."""
+    index, running = np.int32(0), None
+    for weight in weights[:-1]:
+        running = weight if running is None else running + weight
+        index = index + whole(running <= target)
+    return index
+
+
+def repeat(times: int, body: Callable[[Array, Any], Any], carry: Any) -> Any:
+    """A loop of fixed length, unrolled when short."""
+    if times > 6:
+        return lax.fori_loop(np.int32(0), np.int32(times), body, carry)
+    for turn in range(times):
+        carry = body(np.int32(turn), carry)
+    return carry
+
+
+jax.tree_util.register_dataclass(Slab, data_fields=["flat"], meta_fields=["offset", "shape", "packed_floats"])

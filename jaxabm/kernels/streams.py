@@ -1,0 +1,58 @@
+"""Counter-based random numbers: SplitMix64 (Steele, Lea and Flood 2014), read at a chosen position.
+
+Chain, step and slot take separate bits of the position, so streams cannot overlap and a chain's numbers do not
+depend on which device runs it. The ensemble stops a chain before its steps run out. JAX's default generator
+would cost several times a whole worm step.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import lax
+
+from jaxabm.numerics import Array
+
+SLOTS = 32
+MOST_STEPS = 2**43
+"""What 64 bits leave after the slots and 2**16 chains: ten days of the fastest steps."""
+
+_GAMMA = 0x9E3779B97F4A7C15
+
+
+class Key(NamedTuple):
+    """Names the random numbers of one step of one chain. All three are unsigned 64-bit."""
+
+    seed: Array
+    chain: Array
+    step: Array
+
+
+def mix(word: Array) -> Array:
+    """SplitMix64's output function."""
+    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        word = lax.mul(lax.bitwise_xor(word, lax.shift_right_logical(word, np.uint64(shift))), np.uint64(multiplier))
+    return lax.bitwise_xor(word, lax.shift_right_logical(word, np.uint64(31)))
+
+
+class Uniforms:
+    """The numbers of one step, strictly between 0 and 1. `uniforms[slot]` computes one only when it is needed."""
+
+    def __init__(self, key: Key) -> None:
+        position = (key.chain * np.uint64(MOST_STEPS) + key.step) * np.uint64(SLOTS)
+        self._origin = key.seed + position * np.uint64(_GAMMA)
+
+    def __getitem__(self, slot: Array) -> Array:
+        word = mix(self._origin + lax.mul(lax.convert_element_type(slot, np.uint64), np.uint64(_GAMMA)))
+        # Processors convert signed integers faster.
+        top = lax.convert_element_type(lax.shift_right_logical(word, np.uint64(12)), np.int64)
+        return (lax.convert_element_type(top, np.float64) + 0.5) * 2.0**-52
+
+
+def scrambled(seed: int) -> np.uint64:
+    """A Key's seed. Neighbouring seeds land far apart in the generator's sequence."""
+    return np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+
+
+def host_rng(seed: int, *purpose: int) -> np.random.Generator:
+    """An independent NumPy generator for work outside compiled code."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=purpose))

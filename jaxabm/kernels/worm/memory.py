@@ -1,0 +1,135 @@
+"""A chain's trajectory, with the running sums that make a step's cost independent of its size.
+
+Every write happens on every step, with an amount of zero where nothing changes. The memory therefore never
+passes through a branch, which under vmap would copy it. Every read happens inside a branch whose results the
+writes need: XLA otherwise repeats the read after the write, and copies the memory to make that possible.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxabm.kernels.scalars import Slab, add, get, put, repeat, where, whole
+from jaxabm.kernels.worm.tables import Layout, Tables, is_total
+from jaxabm.numerics import Array
+from jaxabm.posterior.density import Posterior
+
+OCCUPANCY, DEPARTURES, LISTED_AT, FIRST_ACT = range(4)
+NO_ACT = -1
+LOG_FIELDS = 7
+
+
+def regions(layout: Layout) -> dict[str, tuple[int, ...]]:
+    """The shapes of the memory's parts. A spare entry takes the writes that should change nothing."""
+    times = layout.steps + 1
+    return {
+        # All that is known of a node, or of a pool of nodes, lies side by side for the cache.
+        "cells": (times, layout.states + layout.pools + 1, FIRST_ACT + layout.acts),
+        "counts": (times, layout.counters + 1),
+        "totals": (layout.totals + 1,),
+        # The occupied states, in no order, so that one can be picked at once.
+        "occupied": (times, layout.states + 1),
+        "occupied_count": (times,),
+        "stack": (times * layout.largest_litter + 1, 2),
+        "log": (layout.largest_branch + layout.longest_excursion + 4, LOG_FIELDS),
+    }
+
+
+@dataclass(frozen=True)
+class Memory:
+    flat: Array
+    layout: Layout
+
+    def region(self, name: str) -> Slab:
+        shapes = regions(self.layout)
+        before = list(shapes)[: list(shapes).index(name)]
+        return Slab(self.flat, sum(math.prod(shapes[other]) for other in before), shapes[name])
+
+    def whole_region(self, name: str) -> Array:
+        slab = self.region(name)
+        return self.flat[slab.offset : slab.offset + math.prod(slab.shape)].reshape(slab.shape)
+
+    def get(self, name: str, *index: Array) -> Array:
+        return get(self.region(name), *index)
+
+    def put(self, name: str, *index: Array, value: Array) -> "Memory":
+        return Memory(put(self.region(name), *index, value=value).flat, self.layout)
+
+    def add(self, name: str, *index: Array, amount: Array) -> "Memory":
+        return Memory(add(self.region(name), *index, amount=amount).flat, self.layout)
+
+
+jax.tree_util.register_dataclass(Memory, data_fields=["flat"], meta_fields=["layout"])
+
+
+def build_memory(posterior: Posterior, tables: Tables, layout: Layout, acts: Array, occupancy: Array) -> Memory:
+    memory, states = Memory(np.zeros(sum(map(math.prod, regions(layout).values())), np.int32), layout), layout.states
+    cells = memory.whole_region("cells")
+    cells[:-1, :states, FIRST_ACT:] = acts
+    if layout.pools:
+        np.add.at(cells[:-1, :, FIRST_ACT:], (slice(None), tables.pool_of), acts)
+    cells[..., DEPARTURES] = cells[..., FIRST_ACT:].sum(-1)
+    cells[:, :states, OCCUPANCY] = occupancy
+    cells[:, :states, LISTED_AT] = np.cumsum(occupancy > 0, 1) - 1
+    memory.whole_region("counts")[:, :-1] = (posterior.model.counters @ occupancy.T).T
+    memory.whole_region("totals")[:-1] = (posterior.observation_matrix @ occupancy.ravel())[is_total(posterior)]
+    memory.whole_region("occupied")[:, :-1] = np.argsort(occupancy == 0, 1, kind="stable")
+    memory.whole_region("occupied_count")[:] = (occupancy > 0).sum(1)
+    return memory
+
+
+def change_acts(tables: Tables, memory: Memory, time: Array, state: Array, added: Array, removed: Array) -> Memory:
+    """Add one act and remove one; either may be NO_ACT."""
+    gained, lost = whole(added >= 0), whole(removed >= 0)
+    for row in (state, get(tables.pool_of, state)) if memory.layout.pools else (state,):
+        memory = memory.add("cells", time, row, FIRST_ACT + added, amount=gained)
+        memory = memory.add("cells", time, row, FIRST_ACT + removed, amount=-lost)
+        memory = memory.add("cells", time, row, DEPARTURES, amount=gained - lost)
+    return memory
+
+
+class Shift(NamedTuple):
+    """An occupancy changed by -1, 0 or 1, and what that does to the list of occupied states."""
+
+    time: Array
+    state: Array
+    change: Array
+    relisted: Array
+    place: Array
+    list_change: Array
+
+
+def plan_shift(memory: Memory, time: Array, state: Array, change: Array) -> Shift:
+    """A newly occupied state joins the end of the list; the last state takes the place of one that empties."""
+    before, listed = memory.get("cells", time, state, OCCUPANCY), memory.get("occupied_count", time)
+    filled, emptied, spare = (before == 0) & (change > 0), (before == 1) & (change < 0), memory.layout.states
+    relisted = where(emptied, memory.get("occupied", time, listed - 1), where(filled, state, spare))
+    place = where(emptied, memory.get("cells", time, state, LISTED_AT), where(filled, listed, spare))
+    return Shift(whole(time), whole(state), whole(change), relisted, place, whole(filled) - whole(emptied))
+
+
+def no_shift(layout: Layout) -> Shift:
+    return Shift(*map(whole, (0, 0, 0, layout.states, layout.states, 0)))
+
+
+def change_occupancy(tables: Tables, memory: Memory, shift: Shift) -> Memory:
+    time, state, change = shift[:3]
+
+    def count(turn: Array, memory: Memory) -> Memory:
+        return memory.add("counts", time, get(tables.counted_in, state, turn), amount=change)
+
+    def total(turn: Array, memory: Memory) -> Memory:
+        node = time * memory.layout.states + state
+        entry = get(tables.rows_at.first, node) + turn
+        running = get(tables.rows_at.records, entry, 4)
+        applies = (entry < get(tables.rows_at.first, node + 1)) & (running >= 0)
+        return memory.add("totals", where(applies, running, memory.layout.totals), amount=where(applies, change, 0))
+
+    memory = memory.add("cells", time, state, OCCUPANCY, amount=change)
+    memory = memory.put("cells", time, shift.relisted, LISTED_AT, value=shift.place)
+    memory = memory.put("occupied", time, shift.place, value=shift.relisted)
+    memory = memory.add("occupied_count", time, amount=shift.list_change)
+    return repeat(memory.layout.totals_per_node, total, repeat(tables.counted_in.shape[1], count, memory))

@@ -1,0 +1,347 @@
+"""Proposals across act edges. Each stands beside its reverse, and each closing beside its opening.
+
+A proposal's ratio is its Metropolis-Hastings ratio apart from the price of act exclusion. Counts of agents cancel
+between the multinomial factors and the uniform choice of an agent to remove, which is why so few appear.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxabm.kernels.scalars import below, either, get, once, pick, real, where, whole
+from jaxabm.kernels.worm.memory import NO_ACT
+from jaxabm.kernels.worm.state import (
+    AGENT,
+    BACKWARD,
+    CHOICE,
+    CLOSED,
+    FAMILY,
+    SLOT,
+    TIME,
+    DEFICIT,
+    DEFICIT_FAMILY,
+    FIRST_RING_FAMILY,
+    FORWARD,
+    NO_RING,
+    SURPLUS,
+    SURPLUS_FAMILY,
+    Head,
+    Ring,
+)
+from jaxabm.kernels.worm.tables import Lists
+from jaxabm.kernels.worm.weights import Chances, View
+from jaxabm.numerics import Array
+
+START = -1
+ALL_CHILDREN = -1
+
+
+class Edit(NamedTuple):
+    """One act added, removed or swapped for another at a node."""
+
+    time: Array
+    state: Array
+    added: Array = NO_ACT
+    removed: Array = NO_ACT
+    followed: Array = ALL_CHILDREN
+    """The slot of the child that the head follows. The other children are grown or pruned."""
+
+
+class Proposal(NamedTuple):
+    ratio: Array
+    head: Head
+    edit: Edit
+    chances: Chances | None = None
+    """At the edited node, if an act changes."""
+    start_gain: Array = 1.0
+    """The factor by which the start's probability changes."""
+
+
+Decide = Callable[[Proposal], Any]
+"""Tests a proposal. It is called inside each branch, where it can skip whatever that kind of move leaves alone."""
+
+NO_EDIT = Edit(0, 0)
+
+
+def _closed(head: Head) -> Head:
+    return head._replace(charge=CLOSED)
+
+
+def _search(lists: Lists, key: Array, weight: Callable[[Array, Array], Array], target: Array) -> tuple[Array, ...]:
+    """The (state, act, slot) at which the running sum of a key's weights passes the target."""
+    first, last = get(lists.first, key), get(lists.first, key + 1) - 1
+
+    def weigh(entry: Array) -> Array:
+        return weight(get(lists.records, entry, 0), get(lists.records, entry, 1))
+
+    entry, _ = lax.while_loop(
+        lambda carry: (carry[1] <= target) & (carry[0] < last),
+        lambda carry: (carry[0] + 1, carry[1] + weigh(carry[0] + 1)),
+        (first, weigh(first)),
+    )
+    return tuple(get(lists.records, entry, field) for field in range(3))
+
+
+# ---- Opening ratios. A closing uses the reciprocal. ----
+
+
+def _start_surplus_ratio(view: View, state: Array) -> tuple[Array, Array]:
+    agents = view.occupancy(0, state)
+    odds = view.start_odds(state, agents)
+    chance = get(view.tuning.menu_chance, SURPLUS_FAMILY, 0) * get(view.tuning.place_chance, 0, state)
+    return odds / chance, odds / real(agents + 1)
+
+
+def _start_deficit_ratio(view: View, state: Array) -> tuple[Array, Array]:
+    agents = view.occupancy(0, state)
+    gain = real(agents) / view.start_odds(state, agents - 1)
+    chance = get(view.tuning.menu_chance, DEFICIT_FAMILY, 0) / real(view.occupied(0))
+    return gain * real(get(view.tuning.guide, 0, state, 0)) / chance, gain
+
+
+def _agent_ratio(view: View, time: Array, state: Array) -> Array:
+    """For openings that pick an occupied state, then one of its agents."""
+    choices = real(view.occupancy(time, state)) * real(view.occupied(time))
+    return choices / get(view.tuning.menu_chance, SURPLUS_FAMILY, time + 1)
+
+
+def _ending_ratio(view: View, time: Array, state: Array) -> Array:
+    """For openings that add a death or an exit, before its probability."""
+    chance = get(view.tuning.menu_chance, DEFICIT_FAMILY, time + 1) * get(view.tuning.place_chance, time + 1, state)
+    return real(get(view.tuning.guide, time, state, 0)) / chance
+
+
+def _death_weights(view: View, state: Array, chances: Chances) -> list[Array]:
+    return [where(get(view.tables.litter, state, act) == 0, weight, 0.0) for act, weight in enumerate(chances.weights)]
+
+
+def _swap_choices(view: View, state: Array, smaller: Array) -> tuple[Array, Array]:
+    key = state * view.layout.acts + smaller
+    first = get(view.tables.swaps.first, key)
+    return first, get(view.tables.swaps.first, key + 1) - first
+
+
+def _swap_ratio(view: View, time: Array, state: Array, chances: Chances, smaller: Array, larger: Array) -> Array:
+    closing_chance = 1 - 1 / real(get(view.tables.litter, state, larger))
+    choices = real(_swap_choices(view, state, smaller)[1])
+    return _agent_ratio(view, time, state) * choices * closing_chance * chances.weight(larger) / chances.weight(smaller)
+
+
+def ring_ratio(view: View, time: Array, state: Array, valid: Array) -> Array:
+    """A ring's weight is scaled by the usual number of choices, so that this stays near 1.
+
+    Rings join valid trajectories only. One that mended a violation on its way out could never pay to return.
+    """
+    usual = jnp.maximum(real(get(view.tuning.guide, time, state, 0)), 1.0) * get(view.tuning.typical_occupied, time)
+    return where(valid, real(view.occupancy(time, state)) * real(view.occupied(time)) / usual, float("nan"))
+
+
+# ---- Openings ----
+
+
+def _occupied_state(view: View, time: Array) -> Array:
+    return once(view.memory.get("occupied", time, below(view.random[CHOICE], view.occupied(time))))
+
+
+def _place(view: View, time: Array) -> Array:
+    return once(get(view.tuning.places, time + 1, below(view.random[CHOICE], view.tuning.places.shape[1])))
+
+
+def choose_family(view: View) -> Array:
+    chances = [get(view.tuning.families, family) for family in range(view.tuning.families.shape[0])]
+    return once(pick(chances, view.random[FAMILY]))
+
+
+def open_worm(view: View, head: Head, family: Array, valid: Array, decide: Decide) -> Any:
+    menu = lax.min(family, whole(FIRST_RING_FAMILY))
+    time = once(get(view.tuning.menus, menu, below(view.random[TIME], view.tuning.menus.shape[1])))
+
+    def add_start() -> Any:
+        state = _place(view, time)
+        ratio, gain = _start_surplus_ratio(view, state)
+        return decide(Proposal(ratio, Head(SURPLUS, FORWARD, 0, state), NO_EDIT, start_gain=gain))
+
+    def remove_start() -> Any:
+        state = _occupied_state(view, 0)
+        ratio, gain = _start_deficit_ratio(view, state)
+        return decide(Proposal(ratio, Head(DEFICIT, FORWARD, 0, state), NO_EDIT, start_gain=gain))
+
+    def remove_exit() -> Any:
+        state = _occupied_state(view, time)
+        return decide(Proposal(_agent_ratio(view, time, state), Head(SURPLUS, BACKWARD, time, state), NO_EDIT))
+
+    def add_exit() -> Any:
+        state = _place(view, time)
+        return decide(Proposal(_ending_ratio(view, time, state), Head(DEFICIT, BACKWARD, time, state), NO_EDIT))
+
+    def remove_death_or_add_child() -> Any:
+        state = _occupied_state(view, time)
+        act = view.draw_departure(time, state, view.random[AGENT])
+        dies, (first, choices) = get(view.tables.litter, state, act) == 0, _swap_choices(view, state, act)
+
+        def edit() -> Any:
+            chances, entry = view.chances(time, state), once(first + below(view.random[SLOT], choices))
+            larger, slot = (get(view.tables.swaps.records, entry, field) for field in range(2))
+            swapping = _swap_ratio(view, time, state, chances, act, larger)
+            child = Head(SURPLUS, FORWARD, time + 1, get(view.tables.children, state, larger, slot))
+            return decide(Proposal(
+                where(dies, _agent_ratio(view, time, state) / chances.total, swapping),
+                either(dies, Head(SURPLUS, BACKWARD, time, state), child),
+                Edit(time, state, where(dies, NO_ACT, larger), act),
+                chances,
+            ))
+
+        return lax.cond((dies | (choices > 0)) & (view.occupied(time) > 0), edit, lambda: decide(Proposal(0.0, head, NO_EDIT)))
+
+    def add_death() -> Any:
+        state = _place(view, time)
+        chances = view.chances(time, state)
+        deaths = _death_weights(view, state, chances)
+        act = once(pick(deaths, view.random[AGENT] * sum(deaths)))
+        ratio = _ending_ratio(view, time, state) * sum(deaths)
+        return decide(Proposal(ratio, Head(DEFICIT, BACKWARD, time, state), Edit(time, state, added=act), chances))
+
+    def open_ring() -> Any:
+        state = _occupied_state(view, time)
+        return decide(Proposal(ring_ratio(view, time, state, valid), Head(SURPLUS, BACKWARD, time, state), NO_EDIT))
+
+    openings = [add_start, remove_death_or_add_child, remove_exit, remove_start, add_death, add_exit, open_ring]
+    stretch = where(time == START, 0, where(time == view.layout.steps, 2, 1))
+    return lax.switch(where(family < FIRST_RING_FAMILY, 3 * family + stretch, 6), openings)
+
+
+def ring_for(family: Array, head: Head) -> Ring:
+    """The ring that a newly opened worm belongs to. Each ring family reaches twice as far back as the last."""
+    reach = lax.shift_left(whole(2), lax.max(family - FIRST_RING_FAMILY, whole(0)))
+    return Ring(where(family >= FIRST_RING_FAMILY, head.time, NO_RING), head.state, lax.max(head.time - reach, whole(0)))
+
+
+# ---- A surplus ----
+
+
+def _swap_chance(view: View, ring: Ring, state: Array, act: Array, slot: Array) -> Array:
+    """Going backwards, a birth is crossed once in `litter` times; the rest of the time is free for a swap."""
+    can_swap = (get(view.tables.without, state, act, slot) >= 0) & (ring.time == NO_RING)
+    return where(can_swap, 1 - 1 / real(get(view.tables.litter, state, act)), 0.0)
+
+
+def surplus_forward(view: View, head: Head, ring: Ring, decide: Decide) -> Any:
+    """Add an act drawn from the agent's own probabilities. A death or an exit closes the worm."""
+    time, state = head.time, head.state
+
+    def add_act() -> Any:
+        chances = view.chances(time, state)
+        act = chances.draw(view.random[CHOICE])
+        litter = get(view.tables.litter, state, act)
+        slot = once(below(view.random[SLOT], litter))
+        crossing = real(litter) * (1 - _swap_chance(view, ring, state, act, slot))
+        closing = where(ring.time == NO_RING, 1 / _agent_ratio(view, time, state), 0.0)
+        child = Head(SURPLUS, FORWARD, time + 1, get(view.tables.children, state, act, slot))
+        return decide(Proposal(
+            where(chances.weight(act) > 0, chances.total * where(litter == 0, closing, crossing), 0.0),
+            either(litter == 0, _closed(head), child),
+            Edit(time, state, added=act, followed=slot),
+            chances,
+        ))
+
+    def add_exit() -> Any:
+        return decide(Proposal(1 / _agent_ratio(view, time, state), _closed(head), NO_EDIT))
+
+    return lax.cond(time < view.layout.steps, add_act, add_exit)
+
+
+def surplus_backward(view: View, head: Head, ring: Ring, decide: Decide) -> Any:
+    """Remove a uniformly chosen arrival. Removing a start agent, or one child of a birth, closes the worm."""
+    time = head.time - 1
+
+    def remove_arrival() -> Any:
+        at_tail = (head.time == ring.time) & (head.state == ring.state)
+        arrivals = view.occupancy(head.time, head.state) + whole(~at_tail)
+        state, act, slot = _search(
+            view.tables.predecessors, head.state, lambda state, act: view.taking(time, state, act), below(view.random[CHOICE], arrivals)
+        )
+        chances, swap_chance = view.chances(time, state), _swap_chance(view, ring, state, act, slot)
+        swaps, smaller = once(view.random[SLOT] < swap_chance), lax.max(get(view.tables.without, state, act, slot), whole(0))
+        crossing = chances.total * real(get(view.tables.litter, state, act)) * (1 - swap_chance)
+        return decide(Proposal(
+            1 / where(swaps, _swap_ratio(view, time, state, chances, smaller, act), crossing),
+            either(swaps, _closed(head), Head(SURPLUS, BACKWARD, time, state)),
+            Edit(time, state, where(swaps, smaller, NO_ACT), act, slot),
+            chances,
+        ))
+
+    def remove_start() -> Any:
+        ratio, gain = _start_surplus_ratio(view, head.state)
+        return decide(Proposal(1 / ratio, _closed(head), NO_EDIT, start_gain=1 / gain))
+
+    return lax.cond(head.time > 0, remove_arrival, remove_start)
+
+
+# ---- A deficit ----
+
+
+def _deficit_ratio(view: View, time: Array, state: Array, act: Array, child: Array, chances: Chances) -> Array:
+    """Of going forwards along an act to one of its children."""
+    guide, inflow = (real(get(view.tuning.guide, time + 1, child, field)) for field in range(2))
+    litter = real(get(view.tables.litter, state, act))
+    return litter * real(get(view.tuning.typical_acts, state, act)) / chances.weight(act) * guide / inflow
+
+
+def deficit_forward(view: View, head: Head, decide: Decide) -> Any:
+    """Remove a uniformly chosen departure. A death or an exit closes the worm."""
+    time, state = head.time, head.state
+
+    def remove_departure() -> Any:
+        chances, act = view.chances(time, state), view.draw_departure(time, state, view.random[CHOICE])
+        litter = get(view.tables.litter, state, act)
+        slot = once(below(view.random[SLOT], litter))
+        child = get(view.tables.children, state, act, slot)
+        closing = 1 / (_ending_ratio(view, time, state) * sum(_death_weights(view, state, chances)))
+        ratio = where(litter == 0, closing, _deficit_ratio(view, time, state, act, child, chances))
+        following = either(litter == 0, _closed(head), Head(DEFICIT, FORWARD, time + 1, child))
+        return decide(Proposal(ratio, following, Edit(time, state, removed=act, followed=slot), chances))
+
+    def remove_exit() -> Any:
+        return decide(Proposal(1 / _ending_ratio(view, time, state), _closed(head), NO_EDIT))
+
+    return lax.cond(time < view.layout.steps, remove_departure, remove_exit)
+
+
+def deficit_backward(view: View, head: Head, decide: Decide) -> Any:
+    """Add a predecessor, chosen by the guide. Adding a start agent closes the worm."""
+    time = head.time - 1
+
+    def flow(state: Array, act: Array) -> Array:
+        return real(get(view.tuning.guide, time, state, 0)) * real(get(view.tuning.typical_acts, state, act))
+
+    def add_predecessor() -> Any:
+        inflow = real(get(view.tuning.guide, head.time, head.state, 1))
+        state, act, slot = _search(view.tables.predecessors, head.state, flow, view.random[CHOICE] * inflow)
+        chances = view.chances(time, state)
+        ratio = 1 / _deficit_ratio(view, time, state, act, head.state, chances)
+        edit = Edit(time, state, added=act, followed=slot)
+        return decide(Proposal(where(flow(state, act) > 0, ratio, 0.0), Head(DEFICIT, BACKWARD, time, state), edit, chances))
+
+    def add_start() -> Any:
+        ratio, gain = _start_deficit_ratio(view, head.state)
+        return decide(Proposal(1 / ratio, _closed(head), NO_EDIT, start_gain=1 / gain))
+
+    return lax.cond(head.time > 0, add_predecessor, add_start)
+
+
+# ---- Descendants that the head leaves behind ----
+
+
+def grow_or_prune(view: View, head: Head, growing: Array, time: Array, state: Array, decide: Decide) -> Any:
+    """Give one more descendant an act from its own probabilities, or take a uniformly chosen agent's act away."""
+
+    def edit() -> Any:
+        chances = view.chances(time, state)
+        uniform = view.random[CHOICE]
+        act = where(growing, chances.draw(uniform), view.draw_departure(time, state, uniform))
+        ratio = where(growing, where(chances.weight(act) > 0, chances.total, 0.0), 1 / chances.total)
+        return decide(Proposal(ratio, head, Edit(time, state, where(growing, act, NO_ACT), where(growing, NO_ACT, act)), chances))
+
+    return lax.cond(time < view.layout.steps, edit, lambda: decide(Proposal(1.0, head, Edit(time, state))))

@@ -1,0 +1,1 @@
+"""States, acts and agent programs; tracing them into tables; forward simulation."""

@@ -1,0 +1,109 @@
+"""Agent states as points on named axes, and selections of them."""
+
+import math
+from collections import namedtuple
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from itertools import product
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from jaxabm import limits
+from jaxabm.errors import InputError, not_one_of
+
+Label = str | int
+
+# Result files and selections use these words for something else.
+_RESERVED = ("time", "value", "at", "replace", "mean", "sd", "act", "chain", "draw")
+
+
+def _labels(axis: str, values: Iterable[Any]) -> tuple[Label, ...]:
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise InputError(f'axis "{axis}" needs a list or range of labels, not {values!r}.')
+    if isinstance(values, range):
+        limits.at_most(limits.STATES, len(values), f'states on axis "{axis}"')
+    labels = tuple(int(value) if isinstance(value, Integral) else value for value in values)
+    if not labels or not all(isinstance(label, str | int) for label in labels):
+        raise InputError(f'axis "{axis}" needs at least one label, each a string or a whole number.')
+    if len(set(map(str, labels))) < len(labels):
+        raise InputError(f'axis "{axis}" has the same label twice.')
+    return labels
+
+
+class StateSpace:
+    """Every combination of the axes' labels, numbered with the last axis fastest."""
+
+    def __init__(self, axes: Mapping[str, Iterable[Any]]) -> None:
+        if not axes:
+            raise InputError("a model needs at least one axis.")
+        for name in axes:
+            if name in _RESERVED:
+                raise InputError(f'"{name}" is reserved and cannot name an axis.')
+        self.axes = {name: _labels(name, values) for name, values in axes.items()}
+        self.shape = tuple(len(labels) for labels in self.axes.values())
+        self.size = math.prod(self.shape)
+        limits.at_most(limits.STATES, self.size, "states")
+        self._offsets = {
+            name: {label: place * math.prod(self.shape[depth + 1 :]) for place, label in enumerate(labels)}
+            for depth, (name, labels) in enumerate(self.axes.items())
+        }
+        try:
+            self._agent_type: Any = namedtuple("Agent", list(self.axes))  # type: ignore[misc]
+        except ValueError as error:
+            raise InputError(f"axis names must be Python identifiers. {error}") from None
+        self._agent_type.replace = self._agent_type._replace
+
+    @cached_property
+    def agents(self) -> list[Any]:
+        """One agent per state: a named tuple with a `replace` method."""
+        return [self._agent_type(*labels) for labels in product(*self.axes.values())]
+
+    def index(self, agent: Sequence[Label]) -> int:
+        return sum(self._offset(axis, label) for axis, label in zip(self.axes, agent))
+
+    def is_agent(self, thing: object) -> bool:
+        return isinstance(thing, self._agent_type)
+
+    def select(self, where: Mapping[str, Any]) -> list[int]:
+        """States that match, by axis, a label, several labels, or {"from": first, "to": last}."""
+        for axis in where:
+            if axis not in self.axes:
+                raise InputError(not_one_of("axis", axis, self.axes))
+        states = [0]
+        for axis, offsets in self._offsets.items():
+            chosen = self._chosen_offsets(axis, where[axis]) if axis in where else offsets.values()
+            states = [state + offset for state in states for offset in chosen]
+        return states
+
+    def matches(self, axis: str, label: Label, choice: Any) -> bool:
+        return self._offset(axis, label) in self._chosen_offsets(axis, choice)
+
+    def describe(self, state: int) -> str:
+        places = np.unravel_index(state, self.shape)
+        return ", ".join(f"{axis}={labels[place]}" for (axis, labels), place in zip(self.axes.items(), places))
+
+    def columns(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        """The labels of many states, one array per axis."""
+        places = np.unravel_index(states, self.shape)
+        return {axis: np.array(labels, object)[place] for (axis, labels), place in zip(self.axes.items(), places)}
+
+    def _offset(self, axis: str, label: Any) -> int:
+        try:
+            return self._offsets[axis][label]
+        except (KeyError, TypeError):
+            raise InputError(not_one_of(axis, label, self.axes[axis])) from None
+
+    def _chosen_offsets(self, axis: str, choice: Any) -> list[int]:
+        if isinstance(choice, str | int) or not isinstance(choice, Iterable):
+            return [self._offset(axis, choice)]
+        if not isinstance(choice, Mapping):
+            return sorted({self._offset(axis, label) for label in choice})
+        for key in choice.keys() - {"from", "to"}:
+            raise InputError(not_one_of(f"in the range of {axis}, key", key, ["from", "to"]))
+        first = self._offset(axis, choice.get("from", self.axes[axis][0]))
+        last = self._offset(axis, choice.get("to", self.axes[axis][-1]))
+        if first > last:
+            raise InputError(f'the range of {axis} is empty: "from" comes after "to".')
+        return [offset for offset in self._offsets[axis].values() if first <= offset <= last]

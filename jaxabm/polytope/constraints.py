@@ -1,0 +1,125 @@
+"""Derive `low <= matrix @ trajectory <= high` from a posterior. Every possible trajectory satisfies it."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxabm import limits
+from jaxabm.model.support import Bound, support
+from jaxabm.posterior.density import Posterior
+
+
+class Rows(NamedTuple):
+    kind: str
+    matrix: sparse.csr_array
+    low: np.ndarray
+    high: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Polytope:
+    """The variables are the act counts that no program rules out. Each lies in 0..ceiling."""
+
+    cells: np.ndarray
+    """[variable]: its place in a flattened trajectory."""
+    ceiling: float
+    occupancy: sparse.csr_array
+    """[time * states + state, variable]"""
+    matrix: sparse.csr_array
+    low: np.ndarray
+    high: np.ndarray
+    kind: np.ndarray
+    """[row]: start, continuity, exclusion, implication or observation. Observations keep their order."""
+
+    def contains(self, acts: np.ndarray) -> bool:
+        point = acts.ravel()[self.cells]
+        values = self.matrix @ point
+        inside = (values >= self.low).all() and (values <= self.high).all() and (point <= self.ceiling).all()
+        return bool(inside and point.sum() == acts.sum())
+
+    def with_observations(self, chosen: list[int]) -> "Polytope":
+        keep = self.kind != "observation"
+        keep[np.flatnonzero(~keep)[chosen]] = True
+        return replace(self, matrix=self.matrix[keep], low=self.low[keep], high=self.high[keep], kind=self.kind[keep])
+
+
+def act_supports(posterior: Posterior) -> list[list[list[Bound] | None]]:
+    """[program][act]: the act's conditions on counts, or None if it cannot happen."""
+    model = posterior.model
+    return [[support(paths, act, posterior.parameters.known) for act in range(len(model.acts))] for paths in model.programs]
+
+
+def build_polytope(posterior: Posterior) -> Polytope:
+    model, (steps, states, acts) = posterior.model, posterior.shape
+    supports = act_supports(posterior)
+    allowed = np.array([[bounds is not None for bounds in program] for program in supports])[model.program_of]
+    cells = np.flatnonzero(np.tile(allowed.ravel(), steps))
+    layers = sparse.eye_array(steps, dtype=np.int64)
+    departures = sparse.kron(sparse.eye_array(steps * states), np.ones((1, acts)), "csr")[:, cells].astype(np.int64)
+    arrivals = sparse.kron(layers, model.effects, "csr")[:, cells]
+    occupancy = sparse.vstack([departures, arrivals[-states:]], "csr")
+
+    def between(kind: str, matrix: sparse.csr_array, low: np.ndarray | float, high: np.ndarray | float) -> Rows:
+        ends = np.broadcast_to(low, matrix.shape[0]), np.broadcast_to(high, matrix.shape[0])
+        return Rows(kind, matrix, ends[0].astype(float), np.where(ends[1] >= limits.AGENTS, np.inf, ends[1]))
+
+    observations = posterior.observations
+    blocks = [
+        between("start", occupancy[:states], *posterior.start.bounds),
+        between("continuity", departures[states:] - arrivals[:-states], 0, 0),
+    ]
+    if posterior.exclusion == "state":
+        blocks.append(between("exclusion", occupancy, 0, 1))
+    if posterior.exclusion != "none":
+        blocks.extend(_implications(posterior, supports, cells, occupancy))
+    blocks.append(between("observation", posterior.observation_matrix @ occupancy, observations.low, observations.high))
+    return Polytope(
+        cells=cells,
+        ceiling=math.inf if posterior.exclusion == "none" else 1,
+        occupancy=occupancy,
+        matrix=sparse.vstack([block.matrix for block in blocks], "csr"),
+        low=np.concatenate([block.low for block in blocks]),
+        high=np.concatenate([block.high for block in blocks]),
+        kind=np.concatenate([np.full(len(block.low), block.kind) for block in blocks]),
+    )
+
+
+def _upper_bounds(posterior: Posterior, state: int, bounds: list[Bound]) -> Iterator[tuple[np.ndarray, float]]:
+    """An act's conditions in the form `weights @ occupancy <= limit`, given that the acting agent is there."""
+    model = posterior.model
+    for direction, low, high in bounds:
+        weights, own = np.zeros(model.space.size, np.int64), 0
+        for (kind, slot), weight in direction:
+            weights[model.counters[[model.counter_of[state, slot]]].indices] += weight
+            own += weight * (kind == "others")
+        if math.isfinite(high):
+            yield weights, high + own
+        if math.isfinite(low):
+            yield -weights, -low - own
+
+
+def _implications(
+    posterior: Posterior, supports: list[list[list[Bound] | None]], cells: np.ndarray, occupancy: sparse.csr_array
+) -> Iterator[Rows]:
+    """Rows that enforce a condition where its act is taken and nothing where it is not. Acts must be 0 or 1."""
+    model, (steps, states, acts) = posterior.model, posterior.shape
+    capacity = np.ones(states) if posterior.exclusion == "state" else model.possible.sum(-1)
+    conditions = [
+        (state * acts + act, sparse.csr_array(weights[None]), limit, max(np.maximum(weights, 0) @ capacity, limit))
+        for state, program in enumerate(model.program_of)
+        for act, bounds in enumerate(supports[program])
+        for weights, limit in _upper_bounds(posterior, state, bounds or [])
+    ]
+    if not conditions:
+        return
+    cell, weight_rows, limit, most = zip(*conditions)
+    weights, relief = sparse.vstack(weight_rows, "csr"), (np.array(most) - limit).astype(np.int64)
+    for step in range(steps):
+        places = np.arange(len(cell)), np.searchsorted(cells, step * states * acts + np.array(cell))
+        taken = sparse.csr_array((relief, places), shape=(len(cell), len(cells)))
+        matrix = weights @ occupancy[step * states : (step + 1) * states] + taken
+        yield Rows("implication", matrix, np.full(len(cell), -np.inf), np.array(most, float))

@@ -1,0 +1,60 @@
+"""The derived constraints in plain words."""
+
+import math
+
+import numpy as np
+
+from jaxabm import limits
+from jaxabm.errors import listing
+from jaxabm.model.support import Bound, support
+from jaxabm.posterior.density import Posterior
+
+_MOST_PROGRAMS = 12
+_EXCLUSION = {
+    "state": "Exclusion: at most one agent is in each state at each time.",
+    "act": "Exclusion: at most one agent in a state takes each act in each step.",
+    "none": "Exclusion: none; a state may hold any number of agents.",
+}
+
+
+def _between(low: float, high: float) -> str:
+    if low == high or (high == 0 and low == -math.inf):
+        return f"exactly {high:g}"
+    if high >= limits.AGENTS:
+        return f"at least {low:g}"
+    return f"at most {high:g}" if low == -math.inf else f"from {low:g} to {high:g}"
+
+
+def _condition(posterior: Posterior, state: int, bound: Bound) -> str:
+    model, (direction, low, high) = posterior.model, bound
+    terms = []
+    for (_, slot), weight in direction:
+        members = model.counters[[model.counter_of[state, slot]]].indices
+        states = listing(map(model.space.describe, members), most=5, separator="; ")
+        terms.append(f"{'' if weight == 1 else f'{weight} x '}the number of others in [{states}]")
+    return f"{' + '.join(terms)} is {_between(low, high)}"
+
+
+def constraints_in_words(posterior: Posterior) -> list[str]:
+    model, observations = posterior.model, posterior.observations
+    lines = ["Continuity: the agents that act in a state are those that the step before left there."]
+    lines.append(_EXCLUSION[posterior.exclusion])
+    for number, paths in enumerate(model.programs[:_MOST_PROGRAMS]):
+        states = np.flatnonzero(model.program_of == number)
+        who = f"An agent in [{model.space.describe(states[0])}]"
+        who += f" (and likewise in {len(states) - 1:,} more states)" if len(states) > 1 else ""
+        supports = {name: support(paths, act, posterior.parameters.known) for act, name in enumerate(model.acts)}
+        for name, bounds in supports.items():
+            if bounds:
+                conditions = " and ".join(_condition(posterior, states[0], bound) for bound in bounds)
+                lines.append(f"{who} can {name} only if {conditions}.")
+        if never := [name for name, bounds in supports.items() if bounds is None]:
+            lines.append(f"{who} can never {listing(never)}.")
+    if len(model.programs) > _MOST_PROGRAMS:
+        lines.append(f"{len(model.programs) - _MOST_PROGRAMS:,} more kinds of state are not shown.")
+    binding = np.flatnonzero((observations.low > 0) | (observations.high < limits.AGENTS))
+    lines.append(f"Observations: {len(binding):,} of {len(observations):,} rows limit a number of agents.")
+    for row in binding[:5]:
+        allowed = _between(observations.low[row], observations.high[row])
+        lines.append(f"  {observations.describe(row)} requires {allowed}.")
+    return lines
