@@ -1,0 +1,65 @@
+"""Bayesian posteriors over whole trajectories of agent-based models. docs/api.md describes these names.
+
+Everything else in the package is private, apart from `jaxabm.fock`, `jaxabm.markov`, `jaxabm.pivot` and
+`jaxabm.plots`.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxabm.ensemble.diagnostics import Verdict
+    from jaxabm.errors import InputError
+    from jaxabm.experiment.anneal import anneal
+    from jaxabm.experiment.check import check
+    from jaxabm.experiment.filtering import filter
+    from jaxabm.experiment.fit import fit
+    from jaxabm.experiment.forecast import forecast
+    from jaxabm.experiment.run import run
+    from jaxabm.experiment.simulate import simulate
+    from jaxabm.experiment.sweep import sweep
+    from jaxabm.model.definition import Model
+    from jaxabm.results.report import report
+    from jaxabm.results.result import Result, load
+
+__version__ = "0.1.0"
+__all__ = [
+    "InputError",
+    "Model",
+    "Result",
+    "Verdict",
+    "anneal",
+    "check",
+    "filter",
+    "fit",
+    "forecast",
+    "load",
+    "report",
+    "run",
+    "simulate",
+    "sweep",
+]
+
+# Names are imported on first use, so that `jaxabm --help` does not wait for JAX.
+_HOMES = {
+    "InputError": "errors",
+    "Model": "model.definition",
+    "Result": "results.result",
+    "Verdict": "ensemble.diagnostics",
+    "filter": "experiment.filtering",
+    "load": "results.result",
+    "report": "results.report",
+} | {name: f"experiment.{name}" for name in ("anneal", "check", "fit", "forecast", "run", "simulate", "sweep")}
+_PUBLIC_MODULES = ("fock", "markov", "pivot", "plots")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _PUBLIC_MODULES:
+        return import_module(f"jaxabm.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxabm' has no attribute {name!r}")
+    return getattr(import_module(f"jaxabm.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_PUBLIC_MODULES]

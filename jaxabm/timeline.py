@@ -23,7 +23,7 @@ class Timeline:
             return np.datetime64(self.origin, "s") + np.rint(elapsed * 86400).astype("timedelta64[s]")
         return np.round(self.origin + elapsed, 12)
 
-    def label(self, step: int) -> str:
+    def label(self, step: float) -> str:
         return time_label(self.times(np.array(step)))
 
     def elapsed(self, time: float | datetime) -> float:

@@ -144,6 +144,9 @@ class Ensemble:
     def parameters(self) -> np.ndarray:
         return self._collect(self.chains.parameters)
 
+    def free(self) -> np.ndarray:
+        return self._collect(self.chains.free)
+
     def tallies(self) -> np.ndarray:
         return self._collect(self.chains.state.tallies)
 

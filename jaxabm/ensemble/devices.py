@@ -54,7 +54,12 @@ class Cluster:
     _exchanges: int = 0
 
     @classmethod
-    def join(cls, coordinator: str, processes: int, process_id: int) -> "Cluster":
+    def of(cls, coordinator: str | None, processes: int, process_id: int) -> "Cluster":
+        """Wait for the other processes, if there are any. This must come before JAX runs anything."""
+        if coordinator is None and (processes, process_id) == (1, 0):
+            return cls()
+        if coordinator is None:
+            raise InputError("several processes need a coordinator: the HOST:PORT of process 0.")
         if not 0 <= process_id < processes:
             raise InputError(f"the process id must be from 0 to {processes - 1}, not {process_id}.")
         if not coordinator.rpartition(":")[0] or not coordinator.rpartition(":")[2].isdigit():

@@ -84,6 +84,10 @@ class Schedule:
         self.on_draw: Callable[[int], None] = lambda number: None
 
     @property
+    def sampled(self) -> int:
+        return len(self.draws) if self.progress.phase == SAMPLE else 0
+
+    @property
     def finished(self) -> bool:
         if self.progress.phase != SAMPLE:
             return False

@@ -1,7 +1,7 @@
 """From a config to a posterior, what to record of it, and the kernel that will sample it."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -48,6 +48,15 @@ class Problem:
     def polytope(self) -> Polytope | None:
         """Where it is small enough for HiGHS."""
         return small_polytope(self.posterior)
+
+    def with_settings(self, settings: dict[str, Any]) -> "Problem":
+        """The same posterior under other [sampler] settings."""
+        return replace(self, experiment=self.experiment.varied(settings))
+
+    @property
+    def title(self) -> str:
+        name = self.experiment.config.model.name  # type: ignore[union-attr]
+        return name.replace("\\", "/").rpartition("/")[2] if isinstance(name, str) else getattr(name, "__name__", "a model")
 
     @property
     def quantity_names(self) -> list[str]:

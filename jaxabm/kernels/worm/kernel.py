@@ -104,7 +104,7 @@ class WormKernel:
             detour=Detour(whole(WALK), whole(0), whole(0), whole(0), head, ledger),
             family=np.int32(0),
             changes=Changes(np.int32(0), np.float64(0)),
-            anchor=ledger if self.annealed else None,
+            anchor=ledger,
             tallies=np.zeros(tallies.size(self.tuner.families)),
         )
 

@@ -129,13 +129,10 @@ def _swap_ratio(view: View, time: Array, state: Array, chances: Chances, smaller
     return _agent_ratio(view, time, state) * choices * closing_chance * chances.weight(larger) / chances.weight(smaller)
 
 
-def ring_ratio(view: View, time: Array, state: Array, valid: Array) -> Array:
-    """A ring's weight is scaled by the usual number of choices, so that this stays near 1.
-
-    Rings join valid trajectories only. One that mended a violation on its way out could never pay to return.
-    """
+def ring_ratio(view: View, time: Array, state: Array) -> Array:
+    """A ring's weight is scaled by the usual number of choices, so that this stays near 1."""
     usual = jnp.maximum(real(get(view.tuning.guide, time, state, 0)), 1.0) * get(view.tuning.typical_occupied, time)
-    return where(valid, real(view.occupancy(time, state)) * real(view.occupied(time)) / usual, float("nan"))
+    return real(view.occupancy(time, state)) * real(view.occupied(time)) / usual
 
 
 # ---- Openings ----
@@ -154,7 +151,7 @@ def choose_family(view: View) -> Array:
     return once(pick(chances, view.random[FAMILY]))
 
 
-def open_worm(view: View, head: Head, family: Array, valid: Array, decide: Decide) -> Any:
+def open_worm(view: View, head: Head, family: Array, decide: Decide) -> Any:
     menu = lax.min(family, whole(FIRST_RING_FAMILY))
     time = once(get(view.tuning.menus, menu, below(view.random[TIME], view.tuning.menus.shape[1])))
 
@@ -205,7 +202,7 @@ def open_worm(view: View, head: Head, family: Array, valid: Array, decide: Decid
 
     def open_ring() -> Any:
         state = _occupied_state(view, time)
-        return decide(Proposal(ring_ratio(view, time, state, valid), Head(SURPLUS, BACKWARD, time, state), NO_EDIT))
+        return decide(Proposal(ring_ratio(view, time, state), Head(SURPLUS, BACKWARD, time, state), NO_EDIT))
 
     openings = [add_start, remove_death_or_add_child, remove_exit, remove_start, add_death, add_exit, open_ring]
     stretch = where(time == START, 0, where(time == view.layout.steps, 2, 1))

@@ -76,8 +76,8 @@ class WormState(NamedTuple):
     detour: Detour
     family: Array
     changes: Changes
-    anchor: Ledger | None
-    """That of the last valid trajectory, when annealing."""
+    anchor: Ledger
+    """As it stood where the log begins."""
     tallies: Array
 
 

@@ -126,7 +126,7 @@ def _cross_act_edge(view: View, state: WormState, move: Array) -> tuple[ActResul
 
     def opening() -> tuple[ActResult, Array]:
         family = moves.choose_family(view)
-        return moves.open_worm(view, head, family, violation_count(state.ledger) == 0, decide), family
+        return moves.open_worm(view, head, family, decide), family
 
     def descendant() -> ActResult:
         time, at = (view.memory.get("stack", detour.waiting - 1, field) for field in range(2))
@@ -205,7 +205,7 @@ def _cross_occupancy_edge(view: View, state: WormState, move: Array, edit: Edit,
 
     def at_ring_edge() -> OccupancyResult:
         at_tail = (head.time == ring.time) & (head.state == ring.state)
-        ratio = 1 / moves.ring_ratio(view, head.time, head.state, violation_count(state.ledger) == 0)
+        ratio = 1 / moves.ring_ratio(view, head.time, head.state)
         return OccupancyResult(whole(at_tail & accepts(view.random[OCCUPANCY_TEST], ratio)), no_shift(layout), state.ledger)
 
     def undo() -> OccupancyResult:
@@ -254,27 +254,25 @@ def _keep_log(state: WormState, move: Array, edit: Edit, shift: Shift, active: A
 
 
 def _recall(view: View, state: WormState, active: Array) -> WormState:
-    """Undo a whole excursion from a valid trajectory. Its reverse is as long, so a limit on length keeps balance.
+    """Undo a worm that has wandered too long. Its reverse would be as long, so the limit keeps detailed balance.
 
-    A ring is recalled when it has wandered too long. When annealing, every excursion is one proposal, tested at
-    the extra coldness: raising each edge's ratio to a power would trap the head, as each added act costs weight.
+    When annealing, each excursion between valid trajectories is also one proposal, tested at the extra coldness.
+    Raising each edge's ratio to a power would instead trap the head, as every added act costs weight.
     """
-    detour, anchor, closed = state.detour, state.anchor, is_closed(state)
-    walking, valid = active & (detour.task == WALK), is_valid(state)
-    recallable, refused = state.ring.time != NO_RING, False
-    way_back = Ledger(tuple(count if count is None else 0 for count in state.ledger.violations), None)
-    if anchor is not None:
-        coldness, way_back = get(view.tuning.coldness), anchor
-        recallable |= (coldness > 1) & (violation_count(anchor) == 0)
+    detour, anchor, walking = state.detour, state.anchor, active & (state.detour.task == WALK)
+    arrived, refused = is_closed(state), detour.logged >= view.layout.longest_excursion
+    if anchor.log_weight is not None:
+        coldness = get(view.tuning.coldness)
+        cooling = (coldness > 1) & (violation_count(anchor) == 0)
         ratio = jnp.exp((coldness - 1) * (state.ledger.log_weight - anchor.log_weight))
-        refused = valid & ~accepts(view.random[COOLING_TEST], ratio)
-    recalled = once(walking & recallable & (refused | (detour.logged >= view.layout.longest_excursion)))
-    undoing = Detour(UNDO, 0, detour.logged, 0, state.head._replace(charge=CLOSED), way_back)
-    kept = detour._replace(logged=where(walking & (valid | ~recallable), 0, detour.logged))
+        arrived = where(cooling, is_valid(state), arrived)
+        refused |= cooling & arrived & ~accepts(view.random[COOLING_TEST], ratio)
+    recalled = once(walking & refused)
+    kept = once(active & arrived & ~recalled)
+    undoing = Detour(UNDO, detour.waiting, detour.logged, 0, state.head._replace(charge=CLOSED), anchor)
     return state._replace(
-        detour=either(recalled, undoing, kept),
-        ring=state.ring._replace(time=where(closed, NO_RING, state.ring.time)),
-        anchor=None if anchor is None else either(valid & ~recalled, state.ledger, anchor),
+        detour=either(recalled, undoing, detour._replace(logged=where(kept, 0, detour.logged))),
+        anchor=either(kept, state.ledger, anchor),
     )
 
 

@@ -12,7 +12,7 @@ from jaxabm.model.tables import TracedModel
 from jaxabm.numerics import Array
 from jaxabm.posterior.density import Posterior
 
-LARGEST_BRANCH = 2048
+LARGEST_BRANCH = 1024
 
 
 class Lists(NamedTuple):
@@ -67,8 +67,8 @@ class Layout:
 
     @property
     def longest_excursion(self) -> int:
-        """The steps after which a ring is recalled."""
-        return 1024 + 16 * self.steps
+        """The steps after which a worm is recalled."""
+        return 1024 + 16 * self.steps + 2 * self.largest_branch
 
 
 def _lists(keys: np.ndarray, records: np.ndarray, key_count: int) -> Lists:

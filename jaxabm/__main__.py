@@ -1,0 +1,5 @@
+import sys
+
+from jaxabm.cli import main
+
+sys.exit(main())

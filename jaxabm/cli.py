@@ -1,0 +1,157 @@
+"""The command line. Heavy imports wait until a command needs them."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jaxabm
+from jaxabm.errors import InputError
+
+DONE, BAD_INPUT, NOT_CONVERGED = 0, 2, 3
+_SIGNALLED = 128
+_PRINTED_ROWS = 24
+
+_COMMANDS = {
+    "run": "sample the posterior",
+    "simulate": "run the model forward; write the truth, observations and a config for `run`",
+    "check": "validate a config; print sizes, the kernel, its memory and the derived constraints",
+    "report": "rebuild the report from stored results",
+    "fit": "maximum-likelihood parameters",
+    "anneal": "the most probable trajectory, by simulated annealing",
+    "forecast": "carry a stored posterior forward in time",
+    "filter": "filter a continuous-time reaction network",
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxabm",
+        description="Bayesian posteriors over whole trajectories of agent-based models.",
+        epilog="Exit status: 0 done; 2 bad or impossible input; 3 results written but not converged.",
+    )
+    parser.add_argument("--version", action="version", version=f"jaxabm {jaxabm.__version__}")
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands = {name: subparsers.add_parser(name, help=text, description=text) for name, text in _COMMANDS.items()}
+    for name, command in commands.items():
+        if name in ("report", "forecast"):
+            command.add_argument("folder", metavar="DIR", help="a folder of results")
+        else:
+            command.add_argument("config", metavar="CONFIG", help="a TOML file; if it names a .py file, that code is run")
+            command.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="override a key")
+        if name not in ("report", "forecast", "check"):
+            command.add_argument("--out", required=True, metavar="DIR", help="the folder for results")
+            command.add_argument("--quiet", action="store_true", help="show no progress")
+        if name not in ("report", "check"):
+            command.add_argument("--force", action="store_true", help="replace earlier results")
+    commands["run"].add_argument("--resume", action="store_true", help="go on from DIR's checkpoint, if it has one")
+    commands["run"].add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens, if there are several")
+    commands["run"].add_argument("--processes", type=int, default=1, metavar="N", help="how many processes share the run")
+    commands["run"].add_argument("--process-id", type=int, default=0, metavar="I", help="this process's number, from 0")
+    commands["forecast"].add_argument("--steps", type=int, required=True, metavar="N", help="how many steps ahead")
+    commands["forecast"].add_argument("--seed", type=int, help="default: the run's")
+    return parser
+
+
+def _use_compilation_cache() -> None:
+    """Keep compiled code between commands, unless the user has configured JAX's cache."""
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxabm"
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+
+
+def _print_table(frame: Any, whole_in: str) -> None:
+    from jaxabm.results.page import cell_text
+
+    shown = frame.head(_PRINTED_ROWS)
+    print(shown.apply(lambda column: column.map(lambda value: cell_text(value, column.name))).to_string(index=False))
+    print(f"({len(frame) - len(shown):,} more rows are in {whole_in})\n" if len(frame) > len(shown) else "")
+
+
+def _conclude(verdict: Any, folder: str) -> int:
+    print(f"{verdict}\nResults are in {folder}; open {Path(folder) / 'report.html'}.")
+    return DONE if verdict.converged else NOT_CONVERGED
+
+
+def _run(arguments: argparse.Namespace, options: dict[str, Any]) -> int:
+    from jaxabm.experiment.config import load_experiment
+
+    options |= {"resume": arguments.resume, "progress": not arguments.quiet}
+    if load_experiment(arguments.config, options["overrides"]).config.sweep:
+        if arguments.coordinator:
+            raise InputError("a sweep runs in one process. To spread it, start one `run` for each value with --set.")
+        comparison = jaxabm.sweep(arguments.config, arguments.out, **options)
+        _print_table(comparison.loc[:, :"sampling_time"].drop_duplicates("run"), "comparison.csv")
+        print(f"The comparison is in {Path(arguments.out) / 'comparison.csv'}.")
+        return DONE if comparison.converged.all() else NOT_CONVERGED
+    cluster = {name: getattr(arguments, name) for name in ("coordinator", "processes", "process_id")}
+    result = jaxabm.run(arguments.config, arguments.out, **options, **cluster)
+    if arguments.process_id:
+        return DONE if result.converged else NOT_CONVERGED
+    summary = result.summary
+    if len(summary) > _PRINTED_ROWS:
+        summary = summary.assign(timed=summary.time.notna()).sort_values(["timed", "ess_mean"])
+    _print_table(summary[["variable", "time", "mean", "sd", "mcse_mean", "ess_bulk", "ess_tail", "r_hat", "r_hat_nested"]], "summary.csv")
+    return _conclude(result.verdict, arguments.out)
+
+
+def _forecast(arguments: argparse.Namespace) -> int:
+    from jaxabm.experiment.forecast import forecast_table
+
+    carried = jaxabm.forecast(arguments.folder, arguments.steps, seed=arguments.seed, force=arguments.force)
+    _print_table(forecast_table(carried).groupby("variable", sort=False).tail(1), "forecast.csv")
+    print(f"The forecast is in {Path(arguments.folder) / 'forecast.csv'} and in the report.")
+    if not carried.attrs["converged"]:
+        print("Not converged: the posterior that this forecast starts from cannot be trusted.")
+    return DONE if carried.attrs["converged"] else NOT_CONVERGED
+
+
+def _dispatch(arguments: argparse.Namespace) -> int:
+    if arguments.command == "report":
+        print(jaxabm.report(arguments.folder))
+        return DONE
+    if arguments.command == "forecast":
+        return _forecast(arguments)
+    from jaxabm.experiment.config import parse_overrides
+
+    options: dict[str, Any] = {"overrides": parse_overrides(arguments.set)}
+    if arguments.command == "check":
+        print(jaxabm.check(arguments.config, **options))
+        return DONE
+    options["force"] = arguments.force
+    if arguments.command == "run":
+        return _run(arguments, options)
+    if arguments.command == "filter":
+        filtered = jaxabm.filter(arguments.config, arguments.out, **options)
+        _print_table(filtered.filtered[filtered.filtered.time == filtered.filtered.time.max()], "filtered.csv")
+        print(f"Log evidence: {filtered.log_evidence:.6f}")
+        return _conclude(filtered.verdict, arguments.out)
+    result = getattr(jaxabm, arguments.command)(arguments.config, arguments.out, progress=not arguments.quiet, **options)
+    if arguments.command == "simulate":
+        rows, config = sum(map(len, result.observations)), Path(arguments.out) / "config.toml"
+        print(f"Wrote the truth, {rows:,} observations and {config}.")
+        return DONE
+    if arguments.command == "fit":
+        for name, estimate in result.estimates.items():
+            print(f"{name} = {estimate:.5g}, standard error {result.standard_errors[name]:.3g}")
+    return _conclude(result.verdict, arguments.out)
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(words)
+    _use_compilation_cache()
+    try:
+        return _dispatch(arguments)
+    except InputError as error:
+        print(f"jaxabm: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt as interruption:
+        print(f"jaxabm: {str(interruption) or 'Stopped.'}", file=sys.stderr)
+        return _SIGNALLED + getattr(interruption, "signal_number", 2)

@@ -1,0 +1,81 @@
+"""`jaxabm anneal`: the most probable trajectory, by simulated annealing over many chains."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxabm.ensemble.diagnostics import Verdict
+from jaxabm.errors import InputError, listing
+from jaxabm.experiment.config import Overrides, Source, load_experiment
+from jaxabm.experiment.folder import Folder, Output
+from jaxabm.experiment.problem import build_problem
+from jaxabm.experiment.progress import progress_bar
+from jaxabm.experiment.sampling import warmed_up
+from jaxabm.kernels.metropolis import cooling
+from jaxabm.numerics import double_precision
+from jaxabm.results.brief import write_brief
+from jaxabm.results.result import with_plain_times
+from jaxabm.results.trajectory import acts_table, occupancy_table
+
+_SAME = 1e-7
+_STAGE_SLACK = 200
+"""Steps allowed for each valid one that a stage asks for; a cold chain can be slow to find its way back."""
+
+
+@dataclass(frozen=True)
+class Annealed:
+    log_density: float
+    """log p(trajectory, observations)."""
+    trajectory: pd.DataFrame
+    acts: pd.DataFrame
+    trace: pd.DataFrame
+    verdict: Verdict
+
+
+def _verdict(bests: np.ndarray) -> Verdict:
+    agreeing = int((bests >= bests.max() - _SAME).sum())
+    headline = f"The best trajectory seen has log density {bests.max():.4f}; {agreeing} of {len(bests)} chains reached that."
+    doubt = "No second chain matched it, so a better one probably exists. More anneal.stages may find it."
+    return Verdict(headline, notes=[doubt if agreeing == 1 else "Annealing cannot prove that no trajectory is better."])
+
+
+@double_precision
+def anneal(
+    config: Source, out: Folder | None = None, *, overrides: Overrides = None, force: bool = False, progress: bool = True
+) -> Annealed:
+    """Cool from the posterior itself, look at every chain after each stage, and keep the best trajectory seen."""
+    experiment = load_experiment(config, overrides)
+    output, section = Output(experiment, out, "anneal", force), experiment.config.anneal
+    problem = build_problem(experiment)
+    posterior = problem.posterior
+    if posterior.parameters.priors:
+        raise InputError(f"`anneal` needs a number for {listing(posterior.parameters.priors)}. `fit` can estimate one.")
+    with progress_bar(progress) as show:
+        schedule = warmed_up(problem, show, annealed=True)
+        ensemble, span = schedule.ensemble, schedule.progress.thin
+        densities = ensemble.for_each_chain(lambda chain: posterior.log_density(ensemble.kernel.acts(chain.state), chain.parameters))
+        bests, trace = np.full(ensemble.size, -np.inf), []
+        ensemble.run(valid=1)
+        for stage, coldness in enumerate(cooling(section.schedule, section.stages, 1, 1 / section.final_temperature)):
+            now = densities()
+            if now.max() > bests.max():
+                acts = ensemble.acts()[now.argmax()]
+            bests = np.maximum(bests, now)
+            trace.append((stage, 1 / coldness, now[np.isfinite(now)].mean() if np.isfinite(now).any() else np.nan, bests.max()))
+            show("annealing", stage / section.stages, f"best log density {bests.max():.3f}")
+            ensemble.set_tuning(ensemble.tuning._replace(coldness=np.float64(coldness)))
+            ensemble.run(valid=span, steps=_STAGE_SLACK * span)
+    times = problem.timeline.times()
+    result = Annealed(
+        float(bests.max()),
+        occupancy_table(posterior.model.space, times, np.asarray(posterior.census(acts).occupancy)),
+        acts_table(posterior.model, times, acts),
+        pd.DataFrame(trace, columns=["stage", "temperature", "mean_log_density", "best_log_density"]),
+        _verdict(bests),
+    )
+    with output.writing() as folder:
+        if folder:
+            tables = {"trajectory": with_plain_times(result.trajectory), "acts": with_plain_times(result.acts), "trace": result.trace}
+            write_brief(folder, "anneal", result.verdict, {"log_density": result.log_density}, **tables)
+    return result

@@ -1,0 +1,123 @@
+"""`jaxabm fit`: maximum-likelihood parameters of either kind of model."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import optax
+import pandas as pd
+
+from jaxabm.ensemble.diagnostics import Verdict
+from jaxabm.errors import InputError, listing, not_one_of
+from jaxabm.experiment.ascent import Ascent, exact_ascent, stochastic_ascent
+from jaxabm.experiment.config import Experiment, Overrides, Source, load_experiment
+from jaxabm.experiment.folder import Folder, Output
+from jaxabm.experiment.network import build_network
+from jaxabm.experiment.problem import build_problem
+from jaxabm.experiment.progress import progress_bar
+from jaxabm.numerics import double_precision
+from jaxabm.posterior.priors import Parameters
+from jaxabm.results.brief import write_brief
+
+_MOST_DISTANCE = 0.3
+"""Standard errors from the maximum, beyond the Monte Carlo error, at which a fit has converged."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    estimates: dict[str, float]
+    standard_errors: dict[str, float]
+    trace: pd.DataFrame
+    verdict: Verdict
+    log_evidence: float | None
+    """At the estimate; known for reaction networks only."""
+
+
+def _range_as_prior(name: str, kind: str, value: float) -> dict[str, Any]:
+    """A fit uses a prior only for its range and for a place to start."""
+    if kind == "real":
+        return {"prior": "uniform", "low": value - 10 * (1 + abs(value)), "high": value + 10 * (1 + abs(value))}
+    if value == 0 or (kind == "probability" and value == 1):
+        raise InputError(f"parameters.{name} = {value:g} is the edge of its range, where a fit cannot start. Move it, or set fit.parameters.")
+    if kind == "rate":
+        return {"prior": "log_normal", "mu": math.log(value), "sigma": 0.5}
+    return {"prior": "beta", "alpha": 1 + 4 * value, "beta": 1 + 4 * (1 - value)}
+
+
+def _with_ranges(experiment: Experiment, parameters: Parameters) -> Experiment:
+    """Give every fitted parameter a prior: those that fit.parameters names, or those with one, or else all."""
+    chosen = experiment.config.fit.parameters
+    chosen = list(parameters.priors or parameters.names) if chosen is None else chosen
+    for name in set(chosen) - set(parameters.names):
+        raise InputError(not_one_of("in fit.parameters, the parameter", name, parameters.names))
+    if left_out := [name for name in parameters.priors if name not in chosen]:
+        raise InputError(f"fit.parameters leaves out {listing(left_out)}, which then needs a number rather than a prior.")
+    if not chosen:
+        raise InputError("there is no parameter to fit.")
+    ranges = {name: _range_as_prior(name, parameters.kinds[name], parameters.known[name]) for name in chosen if name in parameters.known}
+    return experiment.varied({"parameters": experiment.config.parameters | ranges}) if ranges else experiment
+
+
+def _conclude(parameters: Parameters, ascent: Ascent) -> tuple[np.ndarray, np.ndarray, Verdict]:
+    """The estimate after a last Newton step, its standard errors, and whether it is a maximum."""
+    names, (low, high) = list(parameters.priors), np.array([prior.bounds for prior in parameters.priors.values()]).T
+    estimate, errors, problems = ascent.point, np.full(len(names), np.nan), list(ascent.problems)
+    diagonal = np.diag(ascent.information)
+    with np.errstate(all="ignore"):
+        scaled = ascent.information / np.sqrt(np.outer(diagonal, diagonal))
+    if not np.isfinite(scaled).all() or (diagonal <= 0).any() or np.linalg.eigvalsh(scaled).min() < 1e-6:
+        flat = [name for name, curvature in zip(names, diagonal) if not curvature > 0] or names
+        problems.append(f"The likelihood has no peak here in {listing(flat)}: the data may not determine it, or the peak is at an edge.")
+    else:
+        covariance = np.linalg.inv(ascent.information)
+        step, errors = covariance @ ascent.score, np.sqrt(np.diag(covariance))
+        distance, noise = math.sqrt(ascent.score @ step), math.sqrt(np.trace(covariance @ ascent.score_noise))
+        if outside := [name for name, inside in zip(names, (low < estimate + step) & (estimate + step < high)) if not inside]:
+            problems.append(f"The likelihood still rises at the edge of the range of {listing(outside)}.")
+        elif distance > _MOST_DISTANCE + 2 * noise or noise > _MOST_DISTANCE:
+            problems.append(f"The maximum is about {distance:.2g} standard errors away, give or take {noise:.2g}.")
+        else:
+            estimate = estimate + step
+    if not problems:
+        return estimate, errors, Verdict("Converged: the estimate is a maximum of the likelihood.")
+    advice = "Raise fit.iterations or sampler.chains, widen a prior's range, or fit fewer parameters with fit.parameters."
+    return estimate, errors, Verdict("Not converged: these estimates are not known to be a maximum.", problems, [advice])
+
+
+@double_precision
+def fit(
+    config: Source,
+    out: Folder | None = None,
+    *,
+    overrides: Overrides = None,
+    force: bool = False,
+    progress: bool = True,
+    optimiser: optax.GradientTransformation | None = None,
+) -> Fit:
+    """Maximise the likelihood: by stochastic gradients for a [model], by exact ones for [[reactions]].
+
+    `optimiser` is any optax optimiser. It minimises the negative log likelihood on an unbounded scale.
+    """
+    experiment = load_experiment(config, overrides)
+    output = Output(experiment, out, "fit", force)
+    with progress_bar(progress) as show:
+        if experiment.config.model:
+            problem = build_problem(experiment)
+            if (ranged := _with_ranges(experiment, problem.posterior.parameters)) is not experiment:
+                problem = build_problem(ranged)
+            parameters, ascent = problem.posterior.parameters, stochastic_ascent(problem, optimiser, show)
+        else:
+            ranged = _with_ranges(experiment, build_network(experiment).parameters)
+            network = build_network(ranged)
+            parameters, ascent = network.parameters, exact_ascent(ranged, network, optimiser, show)
+    names, (estimate, errors, verdict) = list(parameters.priors), _conclude(parameters, ascent)
+    trace = pd.DataFrame(ascent.trace, columns=names).rename_axis("iteration ").reset_index().rename(columns=str.strip)
+    result = Fit(dict(zip(names, estimate.tolist())), dict(zip(names, errors.tolist())), trace, verdict, ascent.log_evidence)
+    with output.writing() as folder:
+        if folder:
+            known_errors = {name: error if math.isfinite(error) else None for name, error in result.standard_errors.items()}
+            summary = {"estimates": result.estimates, "standard_errors": known_errors, "log_evidence": result.log_evidence}
+            table = pd.DataFrame({"parameter": names, "estimate": estimate, "standard_error": errors})
+            write_brief(folder, "fit", verdict, summary, estimates=table, trace=trace)
+    return result

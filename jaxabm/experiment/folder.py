@@ -1,0 +1,94 @@
+"""The output folder: never overwrite results, or the inputs, unasked."""
+
+import contextlib
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from jaxabm.errors import InputError, listing
+from jaxabm.experiment.config import Experiment, header, write_config
+
+Folder = str | os.PathLike[str]
+CHECKPOINT = "checkpoint.zip"
+
+_RESULTS = (
+    *("posterior.nc", "occupancy.csv", "summary.csv", "summary.json", "report.html", "checkpoint*.zip", "trajectories"),
+    *("forecast.nc", "forecast.csv", "truth.csv", "acts.csv", "simulated-*.csv", "trajectory.csv", "trace.csv"),
+    *("estimates.csv", "filtered.csv", "comparison.csv", "run-[0-9][0-9][0-9]"),
+)
+
+
+def _inputs(experiment: Experiment) -> set[Path]:
+    config = experiment.config
+    files = [section.file for section in (config.start, config.truth, *config.observations) if section]
+    paths = [experiment.locate(file) for file in files if isinstance(file, str)]
+    return {path.resolve() for path in [*paths, *filter(None, [experiment.path])]}
+
+
+def _written_by(path: Path, command: str) -> bool:
+    return path.read_bytes().startswith(header(command).partition(",")[0].encode())
+
+
+def check_folder(experiment: Experiment, folder: Path, command: str, force: bool, resuming: bool = False) -> list[Path]:
+    """What a fresh start must remove. Nothing is changed here, so that bad input later loses nothing."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, not a folder.")
+    held, config = sorted(path for pattern in _RESULTS for path in folder.glob(pattern)), folder / "config.toml"
+    if config.exists() and not _written_by(config, command):
+        held.append(config)
+    if resuming:
+        return []
+    inputs = _inputs(experiment)
+    if own := [path.name for path in held if any(path.resolve() in (used, *used.parents) for used in inputs)]:
+        raise InputError(f"writing to {folder} would replace this command's own input ({listing(own)}). Use another folder.")
+    if held and not force:
+        resume = ", --resume to go on with them," if (folder / CHECKPOINT).exists() else ""
+        names = listing((path.name for path in held), 4)
+        raise InputError(f"{folder} already holds results ({names}). Use --force to replace them{resume} or another folder.")
+    return held
+
+
+@contextlib.contextmanager
+def claimed(folder: Path, stale: list[Path]) -> Iterator[None]:
+    """Create and lock the folder, and remove the results that --force gave up."""
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+        for path in stale:
+            shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink(missing_ok=True)
+    except Timeout:
+        raise InputError(f"another jaxabm command is writing to {folder}.") from None
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+        with contextlib.suppress(OSError):
+            (folder / ".lock").unlink()
+
+
+class Output:
+    """For commands that write once, at their end: the folder is checked first and changed last."""
+
+    def __init__(self, experiment: Experiment, out: Folder | None, command: str, force: bool) -> None:
+        if experiment.config.sweep:
+            raise InputError(f"[sweep] is for `run`, not `{command}`.")
+        self._request = None if out is None else (experiment, Path(out), command, force)
+        if self._request:
+            check_folder(*self._request)
+
+    @contextlib.contextmanager
+    def writing(self, config: bool = True) -> Iterator[Path | None]:
+        if self._request is None:
+            yield None
+            return
+        experiment, folder, command, _ = self._request
+        with claimed(folder, check_folder(*self._request)):
+            if config:
+                write_config(experiment, folder, command)
+            yield folder

@@ -1,0 +1,95 @@
+"""Turn a finished schedule into a Result, and a Result into files."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxabm.ensemble import checkpoint
+from jaxabm.ensemble.schedule import Schedule
+from jaxabm.experiment.folder import CHECKPOINT
+from jaxabm.experiment.problem import Problem
+from jaxabm.files import write_csv
+from jaxabm.polytope.solve import is_constant
+from jaxabm.results import tree
+from jaxabm.results.report import write_report
+from jaxabm.results.result import TRAJECTORIES, Result, model_group, trajectory_file, with_plain_times
+from jaxabm.results.summary import judge, summarise
+
+_MOST_PROOFS = 40
+
+
+def _fixed_test(problem: Problem) -> Any:
+    """Whether a quantity can have no other value: by the start, by exact counts, or by HiGHS on a small problem."""
+    posterior, times, proofs = problem.posterior, problem.posterior.steps + 1, iter(range(_MOST_PROOFS))
+    observations, states = posterior.observations, posterior.model.space.size
+    pinned = np.zeros((times, states), bool)
+    pinned[0] = np.equal(*posterior.start.bounds)
+    exact, matrix = observations.low == observations.high, posterior.observation_matrix
+    pinned.ravel()[matrix[np.flatnonzero(exact & (np.diff(matrix.indptr) == 1))].indices] = True
+
+    def is_fixed(quantity: int, value: float) -> bool:
+        record, step = divmod(quantity, times)
+        if record >= len(problem.record_names):
+            return False
+        members = problem.records[[record]].indices
+        same_rows = (np.array_equal(np.sort(matrix[[row]].indices), step * states + members) for row in np.flatnonzero(exact & (observations.step == step)))
+        if pinned[step, members].all() or any(same_rows):
+            return True
+        if problem.polytope is None or next(proofs, None) is None:
+            return False
+        return is_constant(problem.polytope, problem.polytope.occupancy[step * states + members].sum(0), value)
+
+    return is_fixed
+
+
+def _truth_groups(problem: Problem) -> dict[str, xr.Dataset]:
+    section, times, groups = problem.experiment.config.truth, problem.timeline.times(), {}
+    known = section.parameters if section else {}
+    values: dict[str, Any] = {name: ((), value) for name, value in known.items() if name in problem.posterior.parameters.priors}
+    if problem.truth is not None:
+        values |= {name: (("time",), total) for name, total in zip(problem.record_names, problem.records @ problem.truth.T)}
+        groups["true_occupancy"] = tree.by_state(problem.posterior.model.space, times, value=problem.truth)
+    return groups | ({"truth": xr.Dataset(tree.named_variables(values), {"time": times})} if values else {})
+
+
+def gather_result(problem: Problem, schedule: Schedule, folder: Path | None) -> Result:
+    posterior, ensemble, times = problem.posterior, schedule.ensemble, problem.timeline.times()
+    draws, unknown = schedule.draws.quantities(), list(posterior.parameters.priors)
+    table = summarise(draws, _fixed_test(problem))
+    verdict = judge(schedule, draws, table, schedule.names)
+    no_time = np.full(len(unknown), np.datetime64("NaT", "s") if times.dtype.kind == "M" else np.nan)
+    labels = {
+        "variable": np.array([*np.repeat(problem.record_names, len(times)), *unknown], object),
+        "time": np.concatenate([np.tile(times, len(problem.record_names)), no_time]),
+    }
+    rates = ensemble.acceptance()
+    groups = tree.draw_groups(posterior, schedule.draws, problem.record_names, times, ensemble.seed) | {
+        "summary": tree.table_group(labels | {name: column[:-1] for name, column in table.items()}, "quantity"),
+        "acceptance": xr.Dataset({"rate": (("chain", "move"), np.column_stack(list(rates.values())))}, {"move": list(rates)}),
+        "model": model_group(posterior.model),
+    }
+    attributes = tree.stamp(
+        sampling_time=schedule.progress.sampling_seconds,
+        model=problem.title,
+        kernel=ensemble.kernel.name,
+        exclusion=posterior.exclusion,
+        states=posterior.model.space.size,
+        time_step=problem.timeline.step,
+        seed=ensemble.seed,
+        thin=schedule.progress.thin * schedule.draws.main.stride,
+    )
+    return Result(tree.assemble(groups | _truth_groups(problem), verdict, attributes), folder)
+
+
+def write_result(result: Result, folder: Path) -> None:
+    tree.save_tree(folder / "posterior.nc", result.tree)
+    write_csv(folder / "summary.csv", with_plain_times(result.summary))
+    write_csv(folder / "occupancy.csv", with_plain_times(result.occupancy))
+    last = trajectory_file(folder, int(result.posterior["draw"][-1]))
+    # What an earlier, shorter run left behind no longer matches these draws.
+    for stale in ["forecast.nc", "forecast.csv", *(path for path in (folder / TRAJECTORIES).glob("draw-*") if path > last)]:
+        (folder / stale if isinstance(stale, str) else stale).unlink(missing_ok=True)
+    write_report(result, folder)
+    checkpoint.discard_previous(folder / CHECKPOINT)

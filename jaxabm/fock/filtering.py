@@ -1,0 +1,244 @@
+"""The filter for one choice of bases and box: integrate between observations by RK4, and update at each."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxabm.fock import expansion
+from jaxabm.fock.expansion import CHARLIER, DESELBY, PLAIN, Expansion
+from jaxabm.fock.reactions import Reaction, species_of
+from jaxabm.numerics import Array
+from jaxabm.posterior.likelihoods import Count
+from jaxabm.posterior.observations import Observations
+from jaxabm.posterior.priors import Parameters, resolve
+from jaxabm.posterior.start import Start
+
+MOST_WORK = 4e9
+"""Cells times steps, after which a pass gives up: a few minutes."""
+_MOST_STEPS = 2e6
+_STEPS_PER_SLIDE = 4
+_LEAST_STEPS_PER_SPAN = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """A continuous-time model with its data. An observation's `step` is its place in `times`."""
+
+    reactions: tuple[Reaction, ...]
+    parameters: Parameters
+    start: Start
+    observations: Observations
+    times: np.ndarray
+
+    @cached_property
+    def species(self) -> list[str]:
+        return species_of(self.reactions)
+
+    @cached_property
+    def watched(self) -> np.ndarray:
+        """[row, species]"""
+        return self.observations.selections[self.observations.selection].toarray()
+
+    @cached_property
+    def events(self) -> tuple[np.ndarray, np.ndarray]:
+        """The step and row of each event in order. Each time ends with row -1, at which moments are read."""
+        steps = np.concatenate([self.observations.step, np.arange(len(self.times))])
+        rows = np.concatenate([np.arange(len(self.observations)), np.full(len(self.times), -1)])
+        order = np.argsort(steps, kind="stable")
+        return steps[order], rows[order]
+
+
+@dataclass(frozen=True)
+class Box:
+    bases: tuple[str, ...]
+    sizes: tuple[int, ...]
+    step_share: float = 1.0
+    """The step, as a share of 1 / (the largest total rate in the box)."""
+
+    @property
+    def cells(self) -> int:
+        return math.prod(self.sizes)
+
+
+class Filtered(NamedTuple):
+    log_evidence: Array
+    """NaN or minus infinity where the pass failed."""
+    mean: Array
+    """[time, species], after that time's observations."""
+    variance: Array
+    log_probabilities: Array
+    """[event]"""
+    lost_mass: Array
+    edge_weight: Array
+    """[species]: the most that the box's edge ever held."""
+    gave_up: Array
+
+
+class _Pass(NamedTuple):
+    state: Expansion
+    time: Array
+    steps: Array
+    edge_weight: Array
+
+
+def _first_state(network: Network, box: Box, parameters: dict[str, Array]) -> Expansion:
+    means, poisson = jnp.asarray(network.start.means(parameters), float), network.start.distribution == "poisson"
+    coefficients, rates, offsets = jnp.ones(()), [], []
+    for mean, basis, size in zip(means, box.bases, box.sizes):
+        offset = jnp.maximum(jnp.rint(lax.stop_gradient(mean)).astype(int) - size // 2, 0)
+        offset = 0 if basis == CHARLIER or (basis == DESELBY and poisson) else offset
+        counts = offset + jnp.arange(size)
+        if poisson:
+            weights = expansion.poisson_pmf(counts, mean) if basis == PLAIN else jnp.where(counts == 0, 1.0, 0.0)
+        elif basis == CHARLIER:
+            # The terms are factorial moments over k!: binomial coefficients for a fixed start.
+            most = mean if network.start.distribution == "fixed" else 1.0
+            weights = jnp.cumprod(jnp.concatenate([jnp.array([1.0, mean]), (most - counts[1:-1]) / (counts[1:-1] + 1)]))
+        else:
+            weights = jnp.maximum(1 - jnp.abs(counts - mean), 0)
+        coefficients = coefficients[..., None] * weights
+        rates.append(mean if poisson and basis != PLAIN else 0.0)
+        offsets.append(offset)
+    return Expansion(coefficients, jnp.array(rates, float), jnp.array(offsets, int))
+
+
+def _slide(box: Box, current: _Pass) -> _Pass:
+    """Centre the box on the coefficients, and note how much weight its edges hold."""
+    state, edges = current.state, []
+    sizes = jnp.abs(lax.stop_gradient(state.coefficients))
+    for axis, (basis, size) in enumerate(zip(box.bases, box.sizes)):
+        if basis == CHARLIER:
+            edges.append(0.0)
+            continue
+        weights = expansion.marginal(box.bases, sizes, axis)
+        weights /= weights.sum()
+        edges.append(weights[-2:].sum() + jnp.where(state.offsets[axis] > 0, weights[:2].sum(), 0))
+        by = jnp.maximum(jnp.rint(jnp.nan_to_num(weights @ jnp.arange(size))).astype(int) - size // 2, -state.offsets[axis])
+        source = jnp.arange(size) + by
+        inside = expansion.along((source >= 0) & (source < size), axis, len(box.sizes))
+        coefficients = jnp.where(inside, jnp.take(state.coefficients, source, axis, mode="clip"), 0)
+        state = state._replace(coefficients=coefficients, offsets=state.offsets.at[axis].add(by))
+    return current._replace(state=state, edge_weight=jnp.fmax(current.edge_weight, jnp.array(edges)))
+
+
+def _largest_rate(network: Network, box: Box, parameters: dict[str, Array], state: Expansion) -> Array:
+    most = (jnp.sqrt(jnp.abs(state.rates)) + jnp.sqrt(state.offsets + jnp.array(box.sizes))) ** 2
+    return sum(
+        resolve(step.rate, parameters) * math.prod(most[network.species.index(name)] ** n for name, n in step.inputs.items())
+        for step in network.reactions
+    )
+
+
+def _runge_kutta(box: Box, terms: expansion.Terms, step: Array, state: Expansion) -> Expansion:
+    def slope(point: Expansion) -> tuple[Array, Array]:
+        change = expansion.act(box.bases, terms, point)
+        # Any rates give the same distribution, so gradients need not pass through their choice.
+        speeds = lax.stop_gradient(expansion.best_rate_changes(box.bases, point.coefficients, change))
+        speeds = jnp.maximum(speeds, -0.25 * lax.stop_gradient(state.rates) / step)
+        for axis in (axis for axis, basis in enumerate(box.bases) if basis != PLAIN):
+            change -= speeds[axis] * expansion.rate_direction(box.bases, point.coefficients, axis)
+        return change, speeds
+
+    def ahead(span: Array, slopes: tuple[Array, Array]) -> Expansion:
+        return Expansion(state.coefficients + span * slopes[0], state.rates + span * slopes[1], state.offsets)
+
+    def stage(number: Array, carry: tuple[Expansion, tuple[Array, Array]]) -> tuple[Expansion, tuple[Array, Array]]:
+        slopes, weight = slope(carry[0]), jnp.array([1, 2, 2, 1])[number] / 6
+        total = (carry[1][0] + weight * slopes[0], carry[1][1] + weight * slopes[1])
+        return ahead(step * jnp.array([0.5, 0.5, 1, 0])[number], slopes), total
+
+    # As a loop, each stage is stored. Unrolled, XLA would fuse the stencils and recompute earlier stages many times.
+    return ahead(step, lax.fori_loop(0, 4, stage, (state, (jnp.zeros_like(state.coefficients), jnp.zeros_like(state.rates))))[1])
+
+
+def _most_steps(box: Box) -> float:
+    return min(MOST_WORK / box.cells, _MOST_STEPS)
+
+
+def _advance(network: Network, box: Box, parameters: dict[str, Array], current: _Pass, until: Array) -> _Pass:
+    terms = [
+        (resolve(reaction.rate, parameters) * weight, powers)
+        for reaction in network.reactions
+        for weight, powers in reaction.operator().powers(network.species)
+    ]
+    least_rate = _LEAST_STEPS_PER_SPAN / (until - current.time)
+
+    def stretch(current: _Pass) -> _Pass:
+        rate = jnp.maximum(lax.stop_gradient(_largest_rate(network, box, parameters, current.state)), least_rate)
+        time = jnp.minimum(current.time + _STEPS_PER_SLIDE * box.step_share / rate, until)
+        step = (time - current.time) / _STEPS_PER_SLIDE
+        state = lax.fori_loop(0, _STEPS_PER_SLIDE, lambda _, state: _runge_kutta(box, terms, step, state), current.state)
+        return _slide(box, current._replace(state=state, time=time, steps=current.steps + _STEPS_PER_SLIDE))
+
+    def unfinished(current: _Pass) -> Array:
+        return (current.time < until) & (current.steps < _most_steps(box)) & jnp.isfinite(current.state.coefficients.sum())
+
+    return lax.while_loop(unfinished, stretch, current)
+
+
+def _observe(network: Network, box: Box, parameters: dict[str, Array], block: int, row: Array, state: Expansion) -> Expansion:
+    observations, likelihood = network.observations, network.observations.likelihoods[block]
+    watched, value = jnp.asarray(network.watched)[row], jnp.asarray(observations.value)[row]
+    plain = [axis for axis, basis in enumerate(box.bases) if basis == PLAIN]
+
+    def on_plain_species() -> Expansion:
+        counts = (watched[axis] * expansion.along(expansion.shifts_of(state, axis), axis, len(box.sizes)) for axis in plain)
+        agents = sum(counts, jnp.zeros((), int))
+        nearest = jnp.clip(agents, jnp.asarray(observations.low)[row], jnp.asarray(observations.high)[row])
+        finite, zeros = likelihood.log_likelihood(nearest, value, parameters, jnp)
+        return state._replace(coefficients=jnp.where((zeros == 0) & (agents == nearest), state.coefficients * jnp.exp(finite), 0))
+
+    def on_deselby_species(axis: int) -> Expansion:
+        assert isinstance(likelihood, Count)
+        detection, size = resolve(likelihood.detection, parameters), box.sizes[axis]
+        missed = (1 - lax.stop_gradient(detection)) * (state.offsets[axis] + size // 2)
+        return expansion.binomial_update(state, axis, value, detection, value + jnp.maximum(missed.astype(int) - size // 2, 0), size)
+
+    seen_here = network.watched[observations.block == block].any(0)
+    axes = [axis for axis, basis in enumerate(box.bases) if basis == DESELBY and seen_here[axis]]
+    which = sum((watched[axis] * (place + 1) for place, axis in enumerate(axes)), jnp.zeros((), int))
+    return lax.switch(which, [on_plain_species, *(partial(on_deselby_species, axis) for axis in axes)])
+
+
+def _filter(network: Network, box: Box, vector: Array) -> Filtered:
+    parameters, (steps, rows) = network.parameters.named(vector), network.events
+    blocks = np.append(network.observations.block, -1)[rows]
+    updates = [partial(_observe, network, box, parameters, block) for block in range(len(network.observations.likelihoods))]
+
+    def event(current: _Pass, inputs: tuple[Array, Array, Array]) -> tuple[_Pass, tuple[Array, ...]]:
+        time, block, row = inputs
+        current = _advance(network, box, parameters, current, time)
+        kept = expansion.mass(box.bases, current.state.coefficients)
+        state = lax.switch(block + 1, [lambda row, state: state, *updates], row, current.state)
+        probability = expansion.mass(box.bases, state.coefficients)
+        current = _slide(box, current._replace(state=state._replace(coefficients=state.coefficients / probability)))
+        return current, (jnp.log(probability), jnp.abs(1 - kept), *expansion.moments(box.bases, current.state))
+
+    first = _Pass(_first_state(network, box, parameters), jnp.zeros(()), jnp.zeros((), int), jnp.zeros(len(box.sizes)))
+    last, (logs, lost, means, variances) = lax.scan(event, first, (network.times[steps], blocks, rows))
+    gave_up = last.steps >= _most_steps(box)
+    log_evidence = jnp.where(gave_up, jnp.nan, logs.sum())
+    return Filtered(log_evidence, means[rows < 0], variances[rows < 0], logs, jnp.nansum(lost), last.edge_weight, gave_up * 1.0)
+
+
+def make_filter(network: Network, box: Box) -> Array:
+    """A jitted function from a parameter vector to Filtered, which jax.grad and jax.vmap can transform.
+
+    The number of steps follows the rates, which reverse mode cannot differentiate. So derivatives are taken
+    forwards, once for each parameter, and handed to JAX as a linear map that it can transpose.
+    """
+    run = partial(_filter, network, box)
+    differentiable = jax.custom_jvp(lambda vector: run(vector))
+
+    @differentiable.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Filtered, Filtered]:
+        jacobian, value = jax.jacfwd(lambda vector: (run(vector),) * 2, has_aux=True)(*primals)
+        return value, jax.tree.map(lambda part: jnp.nan_to_num(part) @ tangents[0], jacobian)
+
+    return jax.jit(differentiable)

@@ -1,0 +1,159 @@
+"""Arrange a run's draws as an xarray.DataTree in ArviZ's layout. docs/results.md describes the groups."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxabm.ensemble.diagnostics import Verdict
+from jaxabm.ensemble.draws import Draws
+from jaxabm.errors import InputError
+from jaxabm.files import replacing
+from jaxabm.kernels.streams import host_rng
+from jaxabm.model.space import StateSpace
+from jaxabm.posterior.density import Posterior
+
+FORMAT_VERSION = 1
+PRIOR_DRAWS = 4000
+_PREDICTIVE, _PRIOR = 10, 11
+_EACH_DRAW = ("chain", "draw")
+
+
+def variable_name(name: str) -> str:
+    """netCDF keeps the slash for paths. The true name is kept in the attribute `long_name`."""
+    return name.replace("/", "\u2215")
+
+
+def shown_name(variable: xr.DataArray) -> str:
+    return str(variable.attrs.get("long_name", variable.name))
+
+
+def named_variables(values: Mapping[str, tuple[Sequence[str], Any]]) -> dict[str, Any]:
+    return {variable_name(name): (dims, array, {"long_name": name}) for name, (dims, array) in values.items()}
+
+
+def _text(strings: Sequence[Any]) -> np.ndarray:
+    return np.array([str(string) for string in strings], str)
+
+
+def by_state(space: StateSpace, times: np.ndarray, **arrays: np.ndarray) -> xr.Dataset:
+    """Arrays [time, state], with a dimension for each axis."""
+    labels = {axis: np.array(ls) if all(isinstance(x, int) for x in ls) else _text(ls) for axis, ls in space.axes.items()}
+    dims, shape = ("time", *space.axes), (len(times), *space.shape)
+    return xr.Dataset({name: (dims, array.reshape(shape)) for name, array in arrays.items()}, {"time": times, **labels})
+
+
+def _observation_groups(posterior: Posterior, draws: Draws, times: np.ndarray, coords: Any, seed: int) -> dict[str, xr.Dataset]:
+    observations, agents = posterior.observations, draws.details["observed"]
+    named = posterior.parameters.named(draws.details["parameters"][..., None, :])
+    rows = {"observation": np.arange(len(observations))}
+    predicted, likelihood = np.zeros(agents.shape, np.int32), np.zeros(agents.shape, np.float32)
+    for chain in range(len(agents)):
+        parameters = {name: values[chain] for name, values in named.items()}
+        predicted[chain] = observations.sample(agents[chain], parameters, host_rng(seed, _PREDICTIVE, chain))
+        likelihood[chain] = observations.log_likelihood(agents[chain], parameters, np)[0]
+
+    selections = observations.selections
+    same_as = {tuple(row.tolist()): n for n, row in enumerate(np.split(draws.records.indices, draws.records.indptr[1:-1]))}
+    members = [np.sort(row) for row in np.split(selections.indices, selections.indptr[1:])[:-1]]
+    record = np.array([same_as.get(tuple(row.tolist()), -1) for row in members], int)
+    state = np.array([row[0] if len(row) == 1 else -1 for row in members], int)
+    facts = {
+        "time": times[observations.step],
+        "step": observations.step,
+        "source": _text(observations.sources),
+        "subject": _text(observations.subjects),
+        "exact": (observations.low == observations.high).astype(np.int8),
+        "record": record[observations.selection],
+        "state": state[observations.selection],
+    }
+    dims = (*_EACH_DRAW, "observation")
+    return {
+        "observed_data": xr.Dataset({"value": ("observation", observations.value)}, rows),
+        "constant_data": xr.Dataset({name: ("observation", column) for name, column in facts.items()}, rows),
+        "posterior_predictive": xr.Dataset({"value": (dims, predicted)}, coords | rows),
+        "log_likelihood": xr.Dataset({"value": (dims, likelihood)}, coords | rows),
+    }
+
+
+def draw_groups(
+    posterior: Posterior, draws: Draws, record_names: Sequence[str], times: np.ndarray, seed: int
+) -> dict[str, xr.Dataset]:
+    """The groups that hold draws, or sums over them."""
+    records, parameters, priors = draws.main["records"], draws.main["parameters"], posterior.parameters.priors
+    chains = np.arange(len(records))
+    coords, detail_coords = {"chain": chains, "draw": draws.main.numbers}, {"chain": chains, "draw": draws.details.numbers}
+    values = {name: ((*_EACH_DRAW, "time"), records[..., place]) for place, name in enumerate(record_names)}
+    values |= {name: (_EACH_DRAW, posterior.parameters.named(parameters)[name]) for name in priors}  # type: ignore[misc]
+    steps, valid, moves = (np.diff(draws.main[counter], prepend=0) for counter in ("step", "valid", "moves"))
+    statistics = {"n_steps": steps, "valid_share": valid / steps, "moves": moves, "checksum": draws.main["checksum"]}
+    count = len(chains) * len(draws)
+    mean = draws.sums / count
+    spread = np.sqrt(np.maximum(draws.squares / count - mean**2, 0) * count / max(count - 1, 1))
+    final = {
+        "occupancy": ((*_EACH_DRAW, "state"), draws.details["final"]),
+        "parameters": ((*_EACH_DRAW, "parameter"), draws.details["parameters"]),
+        "record_states": (("record", "state"), draws.records.toarray().astype(np.int8)),
+    }
+    names = {"parameter": _text(posterior.parameters.names), "record": _text(record_names)}
+    groups = {
+        "posterior": xr.Dataset(named_variables(values), coords | {"time": times}),
+        "sample_stats": xr.Dataset({name: (_EACH_DRAW, array) for name, array in statistics.items()}, coords),
+        "occupancy": by_state(posterior.model.space, times, mean=mean, sd=spread),
+        "final_state": xr.Dataset(final, detail_coords | names),
+    }
+    if priors:
+        rng = host_rng(seed, _PRIOR)
+        samples = {name: (_EACH_DRAW, prior.distribution().rvs((1, PRIOR_DRAWS), rng)) for name, prior in priors.items()}
+        groups["prior"] = xr.Dataset(named_variables(samples), {"chain": [0], "draw": np.arange(PRIOR_DRAWS)})
+    if len(posterior.observations):
+        groups |= _observation_groups(posterior, draws, times, detail_coords, seed)
+    return groups
+
+
+def table_group(columns: Mapping[str, Any], dimension: str) -> xr.Dataset:
+    arrays = {name: np.asarray(column) for name, column in columns.items()}
+    return xr.Dataset({name: (dimension, _text(a) if a.dtype.kind == "O" else a) for name, a in arrays.items()})
+
+
+def stamp(**attributes: str | int | float) -> dict[str, Any]:
+    library = {"inference_library": "jaxabm", "inference_library_version": version("jaxabm-mcmc")}
+    return {"format_version": FORMAT_VERSION, **library, **attributes}
+
+
+def assemble(groups: dict[str, xr.Dataset], verdict: Verdict, attributes: dict[str, Any]) -> xr.DataTree:
+    groups["posterior"].attrs = attributes | {"verdict": json.dumps(asdict(verdict)), "converged": int(verdict.converged)}
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs={"format_version": FORMAT_VERSION}), **groups})
+
+
+def save_tree(path: Path, tree: xr.DataTree) -> None:
+    encoding = {
+        node.path: {name: {"zlib": True, "complevel": 1} for name, array in node.data_vars.items() if _is_large(array)}
+        for node in tree.children.values()
+    }
+    with replacing(path) as draft:
+        # HDF5 does not recover from a full disk, so the file is made in memory and written by Python.
+        draft.write_bytes(tree.to_netcdf(engine="h5netcdf", encoding=encoding))
+
+
+def _is_large(array: xr.DataArray) -> bool:
+    return array.size > 4096 and array.dtype.kind in "if"
+
+
+def open_tree(path: Path) -> xr.DataTree:
+    if not path.is_file():
+        raise InputError(f"there is no {path.name} in {path.parent}.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as stored:
+            tree = stored.load()
+        stored_version = tree.attrs["format_version"]
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(f"{path} is damaged, or was not written by jaxabm ({error}).") from None
+    if stored_version > FORMAT_VERSION:
+        raise InputError(f"{path} has format version {stored_version}: a newer jaxabm wrote it.")
+    return tree
