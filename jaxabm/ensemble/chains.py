@@ -48,6 +48,7 @@ class Ensemble:
         self._acts = self.for_each_chain(lambda chain: kernel.acts(chain.state))
         self._act_totals = self.for_each_chain(lambda chain: kernel.acts(chain.state).sum(0))
         self._update = self.for_each_chain(self._update_one, shared=1)
+        self._stir = self._compiled(partial(self._each, self._stir_one), shared=1)
         self.scales = np.full(len(posterior.parameters.priors), 0.5)
         self.accepted_updates = np.zeros((chains, len(self.scales)))
         self.updates = 0
@@ -61,14 +62,13 @@ class Ensemble:
         options = CPU_OPTIONS if donate and self.tile else None
         return jax.jit(sharded, donate_argnums=shared if donate else (), compiler_options=options)
 
+    def _each(self, function: Callable[..., Tree], *arguments: Tree) -> Tree:
+        one = partial(function, *arguments[:-1])
+        return jax.lax.map(one, arguments[-1]) if self.tile else jax.vmap(one)(arguments[-1])
+
     def for_each_chain(self, function: Callable[..., Tree], shared: int = 0) -> Callable[..., Tree]:
         """Compile `function(*shared arguments, chain)`. The result takes the shared ones and gives [chain, ...]."""
-
-        def each(*arguments: Tree) -> Tree:
-            one = partial(function, *arguments[:-1])
-            return jax.lax.map(one, arguments[-1]) if self.tile else jax.vmap(one)(arguments[-1])
-
-        compiled = self._compiled(each, shared)
+        compiled = self._compiled(partial(self._each, function), shared)
         return lambda *arguments: self._collect(compiled(*arguments, self.chains))
 
     def _collect(self, tree: Tree) -> Tree:
@@ -130,10 +130,12 @@ class Ensemble:
         self._budget = max(1, int(self._budget * np.clip(speed_up, 0.5, 4)))
         return False
 
-    def run(self, valid: Array = UNLIMITED, steps: Array = UNLIMITED) -> None:
+    def run(self, valid: int = UNLIMITED, steps: int = UNLIMITED) -> None:
         self.set_quota(valid, steps)
         while not self.advance():
             pass
+        if steps == UNLIMITED:
+            self.stir(valid)
 
     def occupancy(self) -> np.ndarray:
         return self._occupancy()
@@ -156,10 +158,20 @@ class Ensemble:
     def set_parameters(self, vectors: np.ndarray, free: np.ndarray) -> None:
         self.chains = self.chains._replace(parameters=self._spread(vectors), free=self._spread(free))
 
+    def _key(self, chain: Chain) -> Key:
+        return Key(scrambled(self.seed), chain.number, chain.clock.step)
+
+    def _stir_one(self, valid_steps: Array, chain: Chain) -> Chain:
+        return chain._replace(state=self.kernel.stir(chain.parameters, self._key(chain), chain.state, valid_steps))
+
+    def stir(self, valid_steps: int) -> None:
+        """After a run that left every chain valid."""
+        if self.kernel.stirs:
+            self.chains = self._stir(np.int64(valid_steps), self.chains)
+
     def _update_one(self, scales: Array, chain: Chain) -> Tree:
-        key = Key(np.uint64(self.seed), chain.number, chain.clock.step)
         acts = self.kernel.acts(chain.state)
-        return update_parameters(self.posterior, key, acts, chain.parameters, chain.free, scales)
+        return update_parameters(self.posterior, self._key(chain), acts, chain.parameters, chain.free, scales)
 
     def update_parameters(self) -> None:
         if len(self.scales):

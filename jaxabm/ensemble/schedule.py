@@ -218,6 +218,7 @@ class Schedule:
                 raise InputError(self._why_no_start(~stalled))
             self._tune()
             return
+        self.ensemble.stir(self._quota()[0])
         self.ensemble.update_parameters()
         progress.leg = (progress.leg + 1) % self._legs()
         if progress.leg:

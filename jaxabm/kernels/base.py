@@ -47,6 +47,8 @@ class Kernel(Protocol):
     """Steps without coming closer to a start after which the search gives up."""
     parameter_span: int
     """Valid steps that cost about as much as an update of the parameters."""
+    stirs: bool
+    """Whether it has moves on the whole trajectory, to be made between runs of steps."""
     cpu_tile: int
     """Chains to vectorise together on a CPU. With 1, chains run in turn and really branch."""
 
@@ -67,6 +69,9 @@ class Kernel(Protocol):
 
     def step(self, context: Tree, parameters: Array, key: Key, state: Tree, active: Array) -> Any:
         """The next state and an Info. An inactive chain stays as it is, so that vectorised chains can wait."""
+
+    def stir(self, parameters: Array, key: Key, state: Tree, valid_steps: Array) -> Tree:
+        """Make those moves on a valid state, after a run of so many valid steps."""
 
     def acts(self, state: Tree) -> Array: ...
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabm.kernels.metropolis import gibbs, metropolis_hastings
-from jaxabm.kernels.streams import Key
+from jaxabm.kernels.streams import Key, jax_key
 from jaxabm.numerics import Array
 from jaxabm.posterior.density import Posterior
 
@@ -35,10 +35,7 @@ def update_parameters(
         updated = gibbs(update_key, point, redraw)
         return updated, updated != point
 
-    root = jax.random.key(key.seed, impl="threefry2x32")
-    for word in (key.chain, key.step >> 32, key.step):
-        root = jax.random.fold_in(root, word.astype(jnp.uint32))
-    free, accepted = jax.lax.scan(update, free, jax.random.split(root, UPDATES_PER_UNKNOWN * len(free)))
+    free, accepted = jax.lax.scan(update, free, jax.random.split(jax_key(key, purpose=0), UPDATES_PER_UNKNOWN * len(free)))
     return parameters.with_free(vector, free), free, accepted.sum(0)
 
 

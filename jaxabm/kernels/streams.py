@@ -7,6 +7,7 @@ would cost several times a whole worm step.
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import lax
 
@@ -46,6 +47,14 @@ class Uniforms:
         # Processors convert signed integers faster.
         top = lax.convert_element_type(lax.shift_right_logical(word, np.uint64(12)), np.int64)
         return (lax.convert_element_type(top, np.float64) + 0.5) * 2.0**-52
+
+
+def jax_key(key: Key, purpose: int) -> Array:
+    """A key for JAX's own generator, for moves that are too rare for its cost to matter."""
+    root = jax.random.key(key.seed, impl="threefry2x32")
+    for word in (np.int64(purpose), key.chain, key.step >> 32, key.step):
+        root = jax.random.fold_in(root, word.astype(np.uint32))
+    return root
 
 
 def scrambled(seed: int) -> np.uint64:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxabm.model.simulate import simulate_runs
-from jaxabm.model.tables import TracedModel, sum_by
+from jaxabm.model.tables import TracedModel, incidence, sum_by
 from jaxabm.numerics import Array, log_factorial, log_power
 from jaxabm.posterior.observations import Observations
 from jaxabm.posterior.priors import Parameters
@@ -34,6 +34,11 @@ class Census(NamedTuple):
     counts: Array
     observed: Array
     fixed: Score
+    """[time]"""
+
+
+def _by_time(per_step: Array) -> Array:
+    return jnp.pad(per_step.reshape(len(per_step), -1).sum(-1), (0, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,28 +59,40 @@ class Posterior:
     def observation_matrix(self) -> sparse.csr_array:
         return self.observations.matrix(self.steps + 1)
 
+    @cached_property
+    def _rows_by_time(self) -> sparse.csr_array:
+        return incidence(list(self.observations.step[:, None]), self.steps + 1).T.tocsr()
+
     def census(self, acts: Array) -> Census:
         arrivals = sum_by(self.model.effects, acts.reshape(self.steps, -1))
         departures = acts.sum(-1, dtype=acts.dtype)
         occupancy = jnp.concatenate([departures, arrivals[-1:]])
-        violations = jnp.abs(arrivals[:-1] - departures[1:]).sum()
-        if self.exclusion != "none":
-            violations += jnp.maximum((occupancy if self.exclusion == "state" else acts) - 1, 0).sum()
-        multinomials = log_factorial(departures).sum() - log_factorial(acts).sum()
+        violations = jnp.pad(jnp.abs(arrivals - occupancy[1:]).sum(-1), (1, 0))
+        if self.exclusion == "state":
+            violations += jnp.maximum(occupancy - 1, 0).sum(-1)
+        if self.exclusion == "act":
+            violations += _by_time(jnp.maximum(acts - 1, 0))
+        multinomials = _by_time(log_factorial(departures)) - _by_time(log_factorial(acts))
         counts = sum_by(self.model.counters, departures)
         observed = sum_by(self.observation_matrix, occupancy.ravel())
         return Census(acts, occupancy, counts, observed, Score(multinomials, violations))
 
+    def score_by_time(self, census: Census, parameter_vector: Array) -> Score:
+        """The terms that belong to each time: its observations, and the acts that follow it."""
+        parameters = self.parameters.named(parameter_vector)
+        start = self.start.log_probability(census.occupancy[0], parameters)
+        acts = log_power(self.model.probabilities(census.counts, parameters), census.acts)
+        rows = self.observations.log_likelihood(census.observed, parameters)
+        return Score(
+            *(
+                census.fixed[side] + jnp.pad(start[side][None], (0, self.steps)) + _by_time(acts[side]) + sum_by(self._rows_by_time, rows[side])
+                for side in (0, 1)
+            )
+        )
+
     def score(self, census: Census, parameter_vector: Array) -> Score:
         """log p(trajectory, observations, the exclusion rule holds | parameters)."""
-        parameters = self.parameters.named(parameter_vector)
-        parts = [
-            census.fixed,
-            self.start.log_probability(census.occupancy[0], parameters),
-            log_power(self.model.probabilities(census.counts, parameters), census.acts),
-            self.observations.log_likelihood(census.observed, parameters),
-        ]
-        return Score(*(sum(jnp.sum(part[side]) for part in parts) for side in (0, 1)))
+        return Score(*(terms.sum() for terms in self.score_by_time(census, parameter_vector)))
 
     def log_density(self, acts: Array, parameter_vector: Array) -> Array:
         score = self.score(self.census(acts), parameter_vector)

@@ -61,6 +61,7 @@ def estimated_entries(posterior: Posterior) -> int:
 class PivotKernel:
     name = "pivot"
     settling_rounds = 2
+    stirs = False
     patience = 20_000
     parameter_span = 20
 
@@ -183,6 +184,9 @@ class PivotKernel:
         tallies = state.tallies.at[_STEPS].add(active).at[_VALID].add(valid)
         state = state._replace(fingerprint=jnp.where(valid, fingerprint, state.fingerprint), tallies=tallies)
         return state._replace(moves_done=state.moves_done % MOVES_PER_STEP), Info(valid, moved, refused)
+
+    def stir(self, parameters: Array, key: Key, state: PivotState, valid_steps: Array) -> PivotState:
+        return state
 
     def acts(self, state: PivotState) -> Array:
         return self._rounded_acts(state.vertex.tableau)

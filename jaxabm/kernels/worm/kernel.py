@@ -13,7 +13,7 @@ from jaxabm.kernels.base import Info, Survey, Tree
 from jaxabm.kernels.metropolis import accepts
 from jaxabm.kernels.scalars import Slab, add, either, get, pack, unpack, where, whole
 from jaxabm.kernels.streams import Key, Uniforms
-from jaxabm.kernels.worm import tallies
+from jaxabm.kernels.worm import reroute, tallies
 from jaxabm.kernels.worm.memory import FIRST_ACT, OCCUPANCY, build_memory, regions
 from jaxabm.kernels.worm.state import (
     CLOSED,
@@ -38,6 +38,8 @@ from jaxabm.model.simulate import act_probabilities, simulate_runs
 from jaxabm.numerics import Array
 from jaxabm.posterior.density import Posterior
 
+_CELLS_PER_VALID_STEP = 200
+"""Cells of a trajectory that can be scored in the time of a worm's steps from one valid state to the next."""
 _CROWDED = 4
 """Agents per node beyond which a forward run is too far from an exclusion rule to start from."""
 
@@ -63,6 +65,7 @@ class WormKernel:
         middle = posterior.parameters.at_quantiles(np.full(len(posterior.parameters.priors), 0.5))[0]
         population = posterior.start.means(posterior.parameters.named(middle), np).sum()
         self.round_steps = int(2000 + 20 * (steps + 1) * max(population, posterior.observations.low.max(initial=0)))
+        self.stirs = not annealed and reroute.suits(posterior, population)
 
     def chain_bytes(self) -> int:
         return 4 * sum(map(math.prod, regions(self.layout).values()))
@@ -97,7 +100,7 @@ class WormKernel:
         head = Head(*map(whole, (CLOSED, FORWARD, 0, 0)))
         ledger = Ledger(tuple(self.violations(acts, occupancy, parameters)), np.float64(0) if self.annealed else None)
         return WormState(
-            memory=build_memory(self.posterior, self.tables, self.layout, acts, occupancy),
+            memory=build_memory(self.posterior, self.tables, self.layout, acts, occupancy, np),
             head=head,
             ring=Ring(*map(whole, (NO_RING, 0, 0))),
             ledger=ledger,
@@ -130,6 +133,13 @@ class WormKernel:
         counts = add(state.tallies, tallies.jump_entry(state.family), amount=where(closed, jump * jump, 0.0))
         changes = Changes(where(valid, 0, fingerprint), where(closed, 0.0, jump))
         return state._replace(tallies=counts.flat, changes=changes), Info(valid, valid & (fingerprint != 0))
+
+    def stir(self, parameters: Array, key: Key, state: WormState, valid_steps: Array) -> WormState:
+        """Reroute for about as long as the worm has just run."""
+        posterior, pairs = self.posterior, reroute.route_pairs(self.posterior.model)
+        sweeps = 2 + valid_steps * _CELLS_PER_VALID_STEP // math.prod(posterior.shape)
+        acts = reroute.reroute(posterior, pairs, key, parameters, self.acts(state), sweeps)
+        return state._replace(memory=build_memory(posterior, self.tables, self.layout, acts, posterior.census(acts).occupancy, jnp))
 
     def _cells(self, state: WormState) -> Array:
         return state.memory.whole_region("cells")[:, : self.layout.states]

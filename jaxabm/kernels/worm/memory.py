@@ -7,13 +7,14 @@ writes need: XLA otherwise repeats the read after the write, and copies the memo
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxabm.kernels.scalars import Slab, add, get, put, repeat, where, whole
 from jaxabm.kernels.worm.tables import Layout, Tables, is_total
+from jaxabm.model.tables import incidence, sum_by
 from jaxabm.numerics import Array
 from jaxabm.posterior.density import Posterior
 
@@ -65,20 +66,25 @@ class Memory:
 jax.tree_util.register_dataclass(Memory, data_fields=["flat"], meta_fields=["layout"])
 
 
-def build_memory(posterior: Posterior, tables: Tables, layout: Layout, acts: Array, occupancy: Array) -> Memory:
-    memory, states = Memory(np.zeros(sum(map(math.prod, regions(layout).values())), np.int32), layout), layout.states
-    cells = memory.whole_region("cells")
-    cells[:-1, :states, FIRST_ACT:] = acts
-    if layout.pools:
-        np.add.at(cells[:-1, :, FIRST_ACT:], (slice(None), tables.pool_of), acts)
-    cells[..., DEPARTURES] = cells[..., FIRST_ACT:].sum(-1)
-    cells[:, :states, OCCUPANCY] = occupancy
-    cells[:, :states, LISTED_AT] = np.cumsum(occupancy > 0, 1) - 1
-    memory.whole_region("counts")[:, :-1] = (posterior.model.counters @ occupancy.T).T
-    memory.whole_region("totals")[:-1] = (posterior.observation_matrix @ occupancy.ravel())[is_total(posterior)]
-    memory.whole_region("occupied")[:, :-1] = np.argsort(occupancy == 0, 1, kind="stable")
-    memory.whole_region("occupied_count")[:] = (occupancy > 0).sum(1)
-    return memory
+def build_memory(posterior: Posterior, tables: Tables, layout: Layout, acts: Array, occupancy: Array, xp: Any) -> Memory:
+    """From scratch, in NumPy or JAX."""
+    pools = incidence(list(tables.pool_of[:, None] - layout.states), layout.pools + 1).T.tocsr()
+    pooled = xp.swapaxes(sum_by(pools, xp.swapaxes(acts, 1, 2)), 1, 2) * (layout.pools > 0)
+    taken = xp.pad(xp.concatenate([acts, pooled], 1), ((0, 1), (0, 0), (0, 0)))
+    agents, listed_at = (xp.pad(part, ((0, 0), (0, layout.pools + 1))) for part in (occupancy, xp.cumsum(occupancy > 0, 1) - 1))
+    parts = {
+        "cells": xp.concatenate([xp.stack([agents, taken.sum(-1), listed_at], -1), taken], -1),
+        "counts": sum_by(posterior.model.counters, occupancy),
+        "totals": sum_by(posterior.observation_matrix[np.flatnonzero(is_total(posterior))], occupancy.ravel()),
+        "occupied": xp.argsort(occupancy == 0, 1, stable=True),
+        "occupied_count": (occupancy > 0).sum(1),
+    }
+
+    def filled(name: str, shape: tuple[int, ...]) -> Array:
+        part = parts.get(name, np.zeros(shape)).astype(np.int32)
+        return xp.pad(part, [(0, size - given) for size, given in zip(shape, part.shape)]).ravel()
+
+    return Memory(xp.concatenate([filled(name, shape) for name, shape in regions(layout).items()]), layout)
 
 
 def change_acts(tables: Tables, memory: Memory, time: Array, state: Array, added: Array, removed: Array) -> Memory:

@@ -1,0 +1,73 @@
+"""Move whole groups of agents between two routes with the same ends, at every second time at once.
+
+A worm takes each act as often as the agents do, so among crowds it spends most of its time on acts that change
+nothing, such as staying susceptible. This move picks routes without regard to their traffic. It works on the one
+log density, and pays for that with a cost in proportion to the trajectory, so it suits models with few states.
+"""
+
+from itertools import combinations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxabm.kernels.metropolis import accepts
+from jaxabm.kernels.streams import Key, jax_key
+from jaxabm.model.tables import TracedModel
+from jaxabm.numerics import Array
+from jaxabm.posterior.density import Posterior
+
+_MOST_STATES, _MOST_PAIRS = 64, 20_000
+_CROWD = 4
+"""Agents to a state from which rerouting pays."""
+
+
+def route_pairs(model: TracedModel) -> np.ndarray:
+    """[pair, which route, which of its two steps]: the cell state * acts + act."""
+    acts, routes = len(model.acts), {}  # type: ignore[var-annotated]
+    for source, first in np.argwhere(model.litter == 1):
+        middle = model.children[source, first, 0]
+        for second in np.flatnonzero(model.litter[middle] == 1):
+            ends = source, model.children[middle, second, 0]
+            routes.setdefault(ends, []).append((source * acts + first, middle * acts + second))
+    if sum(len(group) ** 2 // 2 for group in routes.values()) > _MOST_PAIRS:
+        return np.zeros((0, 2, 2), int)
+    return np.array([pair for group in routes.values() for pair in combinations(group, 2)], int).reshape(-1, 2, 2)
+
+
+def suits(posterior: Posterior, population: float) -> bool:
+    steps, states, _ = posterior.shape
+    crowded = posterior.exclusion == "none" and population >= _CROWD * states
+    return crowded and steps > 1 and states <= _MOST_STATES and len(route_pairs(posterior.model)) > 0
+
+
+def reroute(posterior: Posterior, pairs: np.ndarray, key: Key, parameters: Array, acts: Array, sweeps: Array) -> Array:
+    """Metropolis sweeps. Each proposal touches two adjacent times that no other does, so each has its own test."""
+    steps, root = posterior.steps, jax_key(key, purpose=1)
+    times, cells = jnp.arange(steps + 1), jnp.arange(acts[0].size)
+
+    def by_time(flat: Array) -> Array:
+        score = posterior.score_by_time(posterior.census(flat.reshape(acts.shape)), parameters)
+        negative = jnp.append((flat < 0).any(-1), False)
+        return jnp.where((score.violations == 0) & ~negative, score.log_weight, -jnp.inf)
+
+    def sweep(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        flat, current = carry
+        second = (times + number) % 2
+        first = times - second
+        paired = (first >= 0) & (first < steps - 1)
+        choice, size, test = jax.random.uniform(jax.random.fold_in(root, number), (3, steps + 1))[:, first]
+        choice = (choice * 2 * len(pairs)).astype(int)
+        giving, taking = (jnp.asarray(pairs)[choice // 2, (choice + side) % 2, second][:-1, None] for side in (0, 1))
+        # The two routes' joint traffic is the same after the move, so a group size based on it is symmetric.
+        traffic = jnp.where((cells == giving) | (cells == taking), flat, 0).sum(-1)
+        traffic = jnp.minimum(traffic[first % steps], traffic[(first + 1) % steps])
+        group = jnp.where(paired, (1 + jnp.sqrt(traffic)) ** size**3, 0).astype(flat.dtype)[:-1, None]
+        proposed = flat + group * (cells == taking) - group * (cells == giving)
+        scores = by_time(proposed)
+        gain = scores - current
+        accepted = paired & accepts(test, jnp.exp(gain[first] + gain[jnp.minimum(first + 1, steps)]))
+        return jnp.where(accepted[:-1, None], proposed, flat), jnp.where(accepted, scores, current)
+
+    flat = acts.reshape(steps, -1)
+    return jax.lax.fori_loop(0, sweeps, sweep, (flat, by_time(flat)))[0].reshape(acts.shape)
