@@ -43,7 +43,7 @@ class Ensemble:
         self._padded = -(-tiles // len(self.devices)) * len(self.devices) * (self.tile or 1)
         self._mesh = Mesh(np.array(self.devices), ("chain",))
         self._budget = kernel.round_steps
-        self._chunk = self._compiled(partial(chunk, kernel, self.tile), shared=3, donate=True)
+        self.compiled_chunk = self._compiled(partial(chunk, kernel, self.tile), shared=3, donate=True)
         self._occupancy = self.for_each_chain(lambda chain: kernel.occupancy(chain.state))
         self._acts = self.for_each_chain(lambda chain: kernel.acts(chain.state))
         self._act_totals = self.for_each_chain(lambda chain: kernel.acts(chain.state).sum(0))
@@ -108,17 +108,17 @@ class Ensemble:
         valid_left, steps_left = self._on_devices(quotas, _EACH)
         self.chains = self.chains._replace(clock=self.chains.clock._replace(valid_left=valid_left, steps_left=steps_left))
 
-    def _chunk_arguments(self) -> tuple[Tree, ...]:
-        return self._context, scrambled(self.seed), np.int64(self._budget), self.chains
+    def chunk_arguments(self, budget: int) -> tuple[Tree, ...]:
+        return self._context, scrambled(self.seed), np.int64(budget), self.chains
 
     def compile(self) -> None:
         """Compile the chunk now, by running it with nothing to do."""
-        self.chains = jax.block_until_ready(self._chunk(*self._chunk_arguments()[:2], np.int64(0), self.chains))
+        self.chains = jax.block_until_ready(self.compiled_chunk(*self.chunk_arguments(0)))
 
     def advance(self) -> bool:
         """Run one chunk of about a second at most, and say whether every chain has spent its quota."""
         began = time.perf_counter()
-        self.chains = self._chunk(*self._chunk_arguments())
+        self.chains = self.compiled_chunk(*self.chunk_arguments(self._budget))
         clock = self.clock()
         if clock.refused.any():
             chains = self._collect(self.chains)

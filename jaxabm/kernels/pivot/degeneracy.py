@@ -7,7 +7,7 @@ those choices, so a trajectory's shares sum to one.
 
 import jax.numpy as jnp
 
-from jaxabm.kernels.pivot.tableau import Tableau, exact_limit
+from jaxabm.kernels.pivot.tableau import Tableau, column_maxima, exact_limit
 from jaxabm.numerics import Array, log_factorial
 
 
@@ -17,8 +17,11 @@ def _column_reach(tableau: Tableau) -> Array:
     The same pass over the tableau marks, with infinity, the columns that have outgrown exact arithmetic.
     """
     depth = jnp.where(tableau.values == 0, tableau.place + 1, 0).astype(tableau.entries.dtype)
-    size = jnp.abs(tableau.entries)
-    return jnp.where(size < exact_limit(tableau), jnp.where(size > 0, depth[:, None], 0), jnp.inf).max(0, initial=0)
+
+    def reach(entries: Array, depth: Array) -> Array:
+        return jnp.where(jnp.abs(entries) < exact_limit(tableau), jnp.where(entries != 0, depth, 0), jnp.inf)
+
+    return column_maxima(reach, tableau.entries, depth)
 
 
 def overflows(tableau: Tableau) -> Array:

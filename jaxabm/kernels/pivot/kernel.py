@@ -1,6 +1,7 @@
 """The pivot kernel as the ensemble sees it. One step is a fixed sweep of moves, the same for every chain,
 so that vmap never computes a kind of move that no chain takes."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -128,7 +129,7 @@ class PivotKernel:
         values = tableau.values.astype(float) / tableau.determinant.astype(float)
         return jnp.zeros(self.rows + self.columns).at[tableau.basic].set(values)[: len(self._free_cells)]
 
-    def _rounded_acts(self, tableau: Tableau) -> Array:
+    def rounded_acts(self, tableau: Tableau) -> Array:
         rounded = jnp.rint(self._point(tableau)).astype(jnp.int32)
         return jnp.asarray(self._fixed_acts).at[self._free_cells].set(rounded).reshape(self.posterior.shape)
 
@@ -136,7 +137,7 @@ class PivotKernel:
         """The log weight of a basis's point, and whether it is a trajectory of positive probability."""
         point = self._point(tableau)
         whole = (tableau.values % tableau.determinant == 0).all()
-        score = self.posterior.score(self.posterior.census(self._rounded_acts(tableau)), parameters)
+        score = self.posterior.score(self.posterior.census(self.rounded_acts(tableau)), parameters)
         distance = jnp.where(whole, score.violations, jnp.abs(point - jnp.rint(point)).sum())
         return tuning.coldness * (score.log_weight - tuning.penalty * distance), whole & (score.violations == 0)
 
@@ -145,51 +146,48 @@ class PivotKernel:
         log_weight, valid = self.weigh(tuning, parameters, tableau)
         return state._replace(vertex=Vertex(tableau, log_weight, degeneracy.log_share(tableau, self.weights)), valid=valid)
 
-    def attempt(
-        self, move: Move, tuning: PivotTuning, parameters: Array, state: PivotState, random: Array
-    ) -> tuple[PivotState, Array, Array]:
-        """The proposed state, whether it is accepted, and whether it overflows."""
-        current, weights = state.vertex, jnp.asarray(self.weights)
-        first, second, found = moves.draw_choices(move, current.tableau, weights, random)
+    def _attempt(
+        self, kind: int, tuning: PivotTuning, parameters: Array, uniforms: Uniforms, turn: Array, carry: tuple[PivotState, Array]
+    ) -> tuple[PivotState, Array]:
+        """One move of the sweep. The carry says whether the chain is still going: an overflow halts it."""
+        (state, going), move, weights = carry, SWEEP[kind][0], jnp.asarray(self.weights)
+        current = state.vertex
+        first, second, found = moves.draw_choices(move, current.tableau, weights, (uniforms[3 * turn], uniforms[3 * turn + 1]))
         tableau = move.apply(current.tableau, first, second)
-        log_weight, valid = current.log_weight, state.valid
-        if move is NON_DEGENERATE:
-            log_weight, valid = self.weigh(tuning, parameters, tableau)
+        log_weight, valid = self.weigh(tuning, parameters, tableau) if move is NON_DEGENERATE else (current.log_weight, state.valid)
         proposed = Vertex(tableau, log_weight, degeneracy.log_share(tableau, weights))
         ratio = jnp.exp(moves.log_acceptance(move, current, proposed, weights, first, second))
-        overflow = found & degeneracy.overflows(tableau)
-        return state._replace(vertex=proposed, valid=valid), found & accepts(random[2], ratio), overflow
 
-    def step(
-        self, tuning: PivotTuning, parameters: Array, key: Key, state: PivotState, active: Array
-    ) -> tuple[PivotState, Info]:
-        refused, block, uniforms = jnp.zeros((), bool), 0, Uniforms(key)
-        for kind, (move, repeats) in enumerate(SWEEP):
+        due = going & (state.moves_done == turn)
+        halted = due & found & degeneracy.overflows(tableau)
+        accepted = due & found & ~halted & accepts(uniforms[3 * turn + 2], ratio)
+        *scores, valid = choose(accepted, (*proposed[1:], valid), (*current[1:], state.valid))
+        state = state._replace(
+            vertex=Vertex(move.apply(current.tableau, first, second, accepted), *scores),
+            valid=valid,
+            moves_done=state.moves_done + (due & ~halted),
+            tallies=state.tallies + accepted * (jnp.arange(_VALID + 1) == kind),
+        )
+        return state, going & ~halted
 
-            def once(block: Array, carry: tuple[PivotState, Array], kind: int = kind, move: Move = move) -> Array:
-                state, refused = carry
-                proposed, accepted, overflow = self.attempt(move, tuning, parameters, state, [uniforms[3 * block + slot] for slot in range(3)])
-                due = active & (state.moves_done == block)
-                done = due & ~overflow
-                state = choose(done & accepted, proposed, state)
-                tallies = state.tallies + (done & accepted) * (jnp.arange(_VALID + 1) == kind)
-                return state._replace(tallies=tallies, moves_done=state.moves_done + done), refused | (due & overflow)
-
-            state, refused = jax.lax.fori_loop(block, block + repeats, once, (state, refused))
-            block += repeats
+    def step(self, tuning: PivotTuning, parameters: Array, key: Key, state: PivotState, active: Array) -> tuple[PivotState, Info]:
+        going, turn = active, 0
+        for kind, (_, repeats) in enumerate(SWEEP):
+            attempt = partial(self._attempt, kind, tuning, parameters, Uniforms(key))
+            state, going = jax.lax.fori_loop(turn, turn + repeats, attempt, (state, going))
+            turn += repeats
         fingerprint = (self.acts(state).ravel() * self._signature).sum()
-        active &= ~refused
-        valid = active & state.valid
+        valid = going & state.valid
         moved = valid & (fingerprint != state.fingerprint) & (state.fingerprint >= 0)
-        tallies = state.tallies.at[_STEPS].add(active).at[_VALID].add(valid)
+        tallies = state.tallies.at[_STEPS].add(going).at[_VALID].add(valid)
         state = state._replace(fingerprint=jnp.where(valid, fingerprint, state.fingerprint), tallies=tallies)
-        return state._replace(moves_done=state.moves_done % MOVES_PER_STEP), Info(valid, moved, refused)
+        return state._replace(moves_done=state.moves_done % MOVES_PER_STEP), Info(valid, moved, active & ~going)
 
     def stir(self, parameters: Array, key: Key, state: PivotState, valid_steps: Array) -> PivotState:
         return state
 
     def acts(self, state: PivotState) -> Array:
-        return self._rounded_acts(state.vertex.tableau)
+        return self.rounded_acts(state.vertex.tableau)
 
     def occupancy(self, state: PivotState) -> Array:
         return self.posterior.census(self.acts(state)).occupancy

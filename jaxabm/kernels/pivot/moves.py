@@ -10,14 +10,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxabm.kernels import metropolis
-from jaxabm.kernels.pivot.tableau import Tableau, pivot, ratio_winners, swap_rows
+from jaxabm.kernels.pivot.tableau import Tableau, column_maxima, pivot, ratio_winners, swap_rows
 from jaxabm.numerics import Array
 
 
 class Move(NamedTuple):
     first_odds: Callable[[Tableau, Array], Array]
     second_odds: Callable[[Tableau, Array, Array], Array]
-    apply: Callable[[Tableau, Array, Array], Tableau]
+    apply: Callable[..., Tableau]
 
 
 class Vertex(NamedTuple):
@@ -31,14 +31,14 @@ class Vertex(NamedTuple):
 
 def _moving_columns(tableau: Tableau, weights: Array) -> Array:
     """A column moves the solution unless a degenerate row blocks it."""
-    blocked = jnp.where((tableau.values == 0)[:, None], tableau.entries, 0).max(0) > 0
+    blocked = column_maxima(jnp.multiply, tableau.entries, (tableau.values == 0).astype(tableau.entries.dtype)) > 0
     return jnp.where(blocked, 0, 1).astype(weights.dtype)
 
 
 NON_DEGENERATE = Move(
     _moving_columns,
     lambda tableau, weights, column: ratio_winners(tableau, column).astype(weights.dtype),
-    lambda tableau, column, row: pivot(tableau, row, column),
+    lambda tableau, column, row, wanted=True: pivot(tableau, row, column, wanted),
 )
 
 # Light variables leave and heavy ones enter, as the weighted count prefers.

@@ -4,12 +4,16 @@ The numbers are held in floats, which processors vectorise best. While all are b
 product in a pivot is exact; a pivot that would pass the limit is reported, and the tableau widened.
 """
 
+from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxabm.numerics import Array
+
+_SLICES = 8
 
 
 class Tableau(NamedTuple):
@@ -29,12 +33,23 @@ def exact_limit(tableau: Tableau) -> float:
     return 2.0 ** (np.finfo(tableau.entries.dtype).nmant // 2)
 
 
-def pivot(tableau: Tableau, row: Array, column: Array) -> Tableau:
-    """Exchange a row's basic variable for a column's, by Bareiss's fraction-free rule."""
+def column_maxima(score: Callable[[Array, Array], Array], entries: Array, by_row: Array) -> Array:
+    """score(entries, by_row[:, None]).max(0). XLA would store all the scores first; by slices it takes one pass."""
+    height = -(-len(entries) // _SLICES)
+    starts = sorted({min(start, len(entries) - height) for start in range(0, len(entries), height)})
+    scores = [score(entries[start : start + height], by_row[start : start + height, None]) for start in starts]
+    return reduce(lambda first, second: jnp.where(first > second, first, second), scores).max(0)
+
+
+def pivot(tableau: Tableau, row: Array, column: Array, wanted: Array = True) -> Tableau:
+    """Exchange a row's basic variable for a column's, by Bareiss's fraction-free rule.
+
+    A pivot that is not `wanted` changes nothing, which under vmap is cheaper than choosing between two tableaux.
+    """
     entries, determinant = tableau.entries, tableau.determinant
-    in_row, in_column = jnp.arange(entries.shape[0]) == row, jnp.arange(entries.shape[1]) == column
-    element = entries[row, column]
-    sign = jnp.sign(element)
+    in_row, in_column = wanted & (jnp.arange(entries.shape[0]) == row), wanted & (jnp.arange(entries.shape[1]) == column)
+    element = jnp.where(wanted, entries[row, column], determinant)
+    sign = jnp.where(wanted, jnp.sign(element), 0)
     # Shifting the pivot's own row and column by the determinant makes one formula serve every entry.
     down = sign * (entries[:, column] - jnp.where(in_row, determinant, 0))
     across = entries[row] + jnp.where(in_column, determinant, 0)
@@ -51,8 +66,8 @@ def pivot(tableau: Tableau, row: Array, column: Array) -> Tableau:
     )
 
 
-def swap_rows(tableau: Tableau, first: Array, second: Array) -> Tableau:
-    rows, place = jnp.arange(len(tableau.place)), tableau.place
+def swap_rows(tableau: Tableau, first: Array, second: Array, wanted: Array = True) -> Tableau:
+    rows, place = jnp.where(wanted, jnp.arange(len(tableau.place)), -1), tableau.place
     return tableau._replace(place=jnp.where(rows == first, place[second], jnp.where(rows == second, place[first], place)))
 
 

@@ -1,0 +1,25 @@
+"""The filter by a sparse master equation, written without operators. Tests and benchmarks compare against it."""
+
+import numpy as np
+from scipy import sparse, stats
+from scipy.sparse.linalg import expm_multiply
+
+
+def solve(reactions, start_pmfs, rows):
+    """The log evidence and final means. Reactions are (inputs, outputs, rate); rows are (time, weights, value, detection)."""
+    shape = [len(pmf) for pmf in start_pmfs]
+    counts = np.indices(shape).reshape(len(shape), -1)
+    generator = sparse.csr_array((counts.shape[1],) * 2)
+    for inputs, outputs, rate in reactions:
+        rates = rate * np.prod([np.ones(counts.shape[1])] + [n - k for n, taken in zip(counts, inputs) for k in range(taken)], 0)
+        after = counts + (np.array(outputs) - inputs)[:, None]
+        inside = np.flatnonzero((rates > 0) & (after < np.array(shape)[:, None]).all(0))
+        arrivals = sparse.csr_array((rates[inside], (np.ravel_multi_index(after[:, inside], shape), inside)), generator.shape)
+        generator = generator + arrivals - sparse.diags_array(rates)
+    pmf, now, log_evidence = np.prod([start[n] for start, n in zip(start_pmfs, counts)], 0), 0.0, 0.0
+    for time, weights, value, detection in rows:
+        pmf = expm_multiply((time - now) * generator, pmf) if time > now else pmf
+        pmf, now = pmf * stats.binom.pmf(value, np.array(weights) @ counts, detection), time
+        log_evidence += np.log(pmf.sum())
+        pmf /= pmf.sum()
+    return log_evidence, counts @ pmf

@@ -1,0 +1,102 @@
+import re
+from dataclasses import replace
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+from problems import CASES, random_case
+
+from jaxabm.ensemble.chains import Ensemble
+from jaxabm.ensemble.chunk import chunk
+from jaxabm.ensemble.devices import Cluster
+from jaxabm.experiment.problem import build_kernel
+from jaxabm.kernels import streams
+from jaxabm.kernels.worm.memory import LISTED_AT, build_memory
+from jaxabm.kernels.worm.step import is_closed
+
+pytestmark = pytest.mark.usefixtures("double")
+
+
+def started(case, kernel="worm", annealed=False, chains=8):
+    problem = case.problem(kernel=kernel)
+    ensemble = Ensemble(problem.posterior, build_kernel(problem, annealed)[0], chains, 1, jax.devices()[:1], Cluster())
+    ensemble.start()
+    return ensemble
+
+
+@pytest.mark.parametrize(
+    "case",
+    [replace(CASES["torus"], exclusion="act", steps=6, distribution="poisson"), CASES["pooled"], random_case(5, "none")],
+    ids=["torus", "pooled", "random"],
+)
+def test_running_sums_equal_a_fresh_count_after_long_runs(case):
+    ensemble = started(case, annealed=True, chains=32)
+    kernel, posterior, vector = ensemble.kernel, ensemble.posterior, ensemble.parameters()[0]
+    score = jax.vmap(lambda acts: posterior.score(posterior.census(acts), vector))
+    first = score(ensemble.acts()).log_weight
+    for turn in range(5):
+        ensemble.run(steps=20_000)
+        ensemble.tune(turn)
+    while not (closed := np.flatnonzero(is_closed(ensemble.dump().state))).size > 2:
+        ensemble.run(steps=1)
+    states, acts, occupancy = ensemble.dump().state, ensemble.acts(), ensemble.occupancy()
+    last = score(acts)
+    assert np.ptp(last.log_weight[closed] - first[closed]) > 0
+    for chain in closed:
+        state = jax.tree.map(lambda leaf, chain=chain: leaf[chain], states)
+        assert first[chain] + state.ledger.log_weight == pytest.approx(last.log_weight[chain], abs=1e-6)
+        assert list(state.ledger.violations) == kernel.violations(acts[chain], occupancy[chain], vector)
+        assert kernel.distance(state) == last.violations[chain]
+        fresh, kept = build_memory(posterior, kernel.tables, kernel.layout, acts[chain], occupancy[chain], np), state.memory
+        assert np.array_equal(*(np.delete(m.whole_region("cells"), LISTED_AT, -1) for m in (fresh, kept)))
+        assert all(np.array_equal(*(m.whole_region(name)[..., :-1] for m in (fresh, kept))) for name in ("counts", "totals"))
+        for listed, count, agents in zip(kept.whole_region("occupied"), kept.whole_region("occupied_count"), occupancy[chain]):
+            assert sorted(listed[:count]) == np.flatnonzero(agents).tolist()
+
+
+def test_vmapped_chains_take_the_same_steps_as_chains_run_in_turn():
+    """A GPU takes the vmapped path."""
+    ensemble = started(CASES["twins"], chains=4)
+    ensemble.set_quota(valid=np.arange(4) * 10, steps=2000)
+    together = jax.jit(partial(chunk, ensemble.kernel, None))(*ensemble.chunk_arguments(2000))
+    while not ensemble.advance():
+        pass
+    assert np.array_equal(together.clock.step, ensemble.clock().step)
+    assert np.array_equal(jax.vmap(ensemble.kernel.acts)(together.state), ensemble.acts())
+
+
+@pytest.mark.parametrize("kernel", ["pivot", "worm"])
+def test_the_chunk_lowers_for_cuda_without_host_callbacks(kernel):
+    ensemble = started(CASES["torus"], kernel)
+    traced = jax.jit(partial(chunk, ensemble.kernel, None)).trace(*ensemble.chunk_arguments(10))
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in text
+    assert not re.search(r"callback|custom_call|infeed|outfeed|stablehlo\.(send|recv)", text)
+
+
+def test_a_step_never_copies_the_trajectory_and_tuning_never_recompiles():
+    ensemble = started(CASES["torus"])
+    for turn in range(2):
+        ensemble.run(steps=100)
+        ensemble.tune(turn)
+    assert ensemble.compiled_chunk._cache_size() == 1
+    text = ensemble.compiled_chunk.lower(*ensemble.chunk_arguments(10)).compile().as_text()
+    memory = f"s32[{ensemble.chains.state.memory.flat.shape[1]}]"
+    assert memory in text
+    assert "xla_cpu_small_call" in text
+    assert not re.search(re.escape(memory) + r"\S* copy\(", text)
+
+
+def test_the_generator_is_splitmix64():
+    """The first outputs of the reference implementation from the seed 1234567."""
+    positions = np.uint64(1234567) + np.arange(1, 4, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    assert streams.mix(positions).tolist() == [6457827717110365317, 3203168211198807973, 9817491932198370423]
+
+
+def test_streams_of_chains_and_steps_are_distinct_and_uniform():
+    chain, step = np.meshgrid(*(np.array(ends, np.uint64) for ends in ([0, 1, 2**16 - 1], [*range(300), streams.MOST_STEPS - 1])))
+    uniforms = streams.Uniforms(streams.Key(streams.scrambled(0), chain, step))
+    numbers = np.ravel([uniforms[slot] for slot in range(streams.SLOTS)])
+    assert len(set(numbers)) == len(numbers)
+    assert abs(numbers.mean() - 0.5) < 4.5 / np.sqrt(12 * len(numbers))
