@@ -19,7 +19,7 @@ from jaxabm.kernels.pivot.kernel import PivotKernel
 
 pytestmark = pytest.mark.usefixtures("double")
 
-ACTS = {"stay": lambda a: a, "spawn": lambda a: [a, a.replace(cell=1 - a.cell)], "twins": lambda a: [a.replace(cell=1)] * 2}
+ACTS = {"stay": lambda a: a, "spawn": lambda a: [a, a.replace(cell=1 - a.cell)]}
 SMALL = {
     "births": Case(
         jaxabm.Model({"cell": range(2)}, ACTS, lambda agent, others, random, p: "spawn" if random() < 0.3 else "stay"),
@@ -27,8 +27,8 @@ SMALL = {
     ),
     "fractional": Case(
         jaxabm.Model(
-            {"cell": range(2)}, ACTS | {"die": lambda a: []},
-            lambda agent, others, random, p: random.choice(["stay", "twins", "die"] if agent.cell else ["stay", "spawn"]),
+            {"cell": range(2)}, ACTS | {"die": lambda a: [], "cross": lambda a: a.replace(cell=1)},
+            lambda agent, others, random, p: random.choice(["spawn", "die"] if agent.cell else ["stay", "cross"]),
         ),
         {}, 1, "state", "poisson", [0.5, 0.7],
     ),

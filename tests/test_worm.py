@@ -45,7 +45,7 @@ def test_running_sums_equal_a_fresh_count_after_long_runs(case):
     assert np.ptp(last.log_weight[closed] - first[closed]) > 0
     for chain in closed:
         state = jax.tree.map(lambda leaf, chain=chain: leaf[chain], states)
-        assert first[chain] + state.ledger.log_weight == pytest.approx(last.log_weight[chain], abs=1e-6)
+        assert float(first[chain]) + state.ledger.log_weight == pytest.approx(float(last.log_weight[chain]), abs=1e-6)
         assert list(state.ledger.violations) == kernel.violations(acts[chain], occupancy[chain], vector)
         assert kernel.distance(state) == last.violations[chain]
         fresh, kept = build_memory(posterior, kernel.tables, kernel.layout, acts[chain], occupancy[chain], np), state.memory

@@ -60,7 +60,8 @@ class Ensemble:
         specs = (*[_SHARED] * shared, _EACH)
         sharded = jax.shard_map(function, mesh=self._mesh, in_specs=specs, out_specs=_EACH, check_vma=False)
         options = CPU_OPTIONS if donate and self.tile else None
-        return jax.jit(sharded, donate_argnums=shared if donate else (), compiler_options=options)
+        each = NamedSharding(self._mesh, _EACH)
+        return jax.jit(sharded, out_shardings=each, donate_argnums=shared if donate else (), compiler_options=options)
 
     def _each(self, function: Callable[..., Tree], *arguments: Tree) -> Tree:
         one = partial(function, *arguments[:-1])

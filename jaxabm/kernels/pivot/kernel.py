@@ -22,16 +22,14 @@ from jaxabm.polytope.solve import nearest_point
 from jaxabm.polytope.standard_form import standard_form
 from jaxabm.posterior.density import Posterior
 
-SWEEP = ((NON_DEGENERATE, 1), (DEGENERATE, 3), (ROW_SWAP, 1))
+SWEEP = ((NON_DEGENERATE, 2), (DEGENERATE, 2), (ROW_SWAP, 1))
 MOVES_PER_STEP = sum(repeats for _, repeats in SWEEP)
 _MOVE_NAMES = ("non-degenerate pivot", "degenerate pivot", "row swap")
 _STEPS, _VALID = len(SWEEP), len(SWEEP) + 1
 
 SLACK_WEIGHT = 30.0
-LATE_WEIGHT = 1.0
-_FIRST_PENALTY = 6.0
 _INVALID_SHARE = 0.1
-_TILE_BYTES = 400_000
+_TILE_BYTES = 1_200_000
 
 
 class PivotState(NamedTuple):
@@ -72,6 +70,8 @@ class PivotKernel:
         self.dictionary = first_dictionary(self.form)
         self.rows, self.columns = (max(size, 1) for size in self.dictionary.entries.shape)
         self.round_steps = self.rows
+        # Fractional neighbours multiply with the size of the polytope.
+        self._least_penalty = 4 + np.log(self.rows)
         self.cpu_tile = int(np.clip(_TILE_BYTES // (4 * self.rows * self.columns), 2, 32))
         self._free_cells = polytope.cells[self.form.free]
         self._fixed_acts = np.zeros(np.prod(posterior.shape), np.int32)
@@ -79,8 +79,6 @@ class PivotKernel:
         weights = np.ones(self.rows + self.columns)
         if weighted:
             weights[len(self._free_cells) :] = SLACK_WEIGHT
-            layer = np.unravel_index(self._free_cells, posterior.shape)[0]
-            weights[: len(layer)] = LATE_WEIGHT ** (layer - posterior.steps + 1.0)
         self.weights = weights
         self._signature = np.random.default_rng(0).integers(1, 2**40, len(self._fixed_acts))
 
@@ -113,14 +111,14 @@ class PivotKernel:
         return Tableau(*numbers, *(part.astype(np.int32) for part in (table.basic, table.nonbasic, place)))
 
     def first_tuning(self, parameters: np.ndarray) -> PivotTuning:
-        return PivotTuning(np.float64(_FIRST_PENALTY), np.float64(1))
+        return PivotTuning(np.float64(self._least_penalty), np.float64(1))
 
     def tune(self, tuning: PivotTuning, survey: Survey, rng: np.random.Generator) -> PivotTuning:
         """Fractional vertices vastly outnumber trajectories, so the penalty rises readily and never goes below its start."""
         invalid = 1 - survey.tallies[:, _VALID] / np.maximum(survey.tallies[:, _STEPS], 1)
         change = 1.0 if invalid.max() == 1 or invalid.mean() > _INVALID_SHARE else 0.0
         change = -0.5 if invalid.max() < _INVALID_SHARE else change
-        return tuning._replace(penalty=np.float64(max(tuning.penalty + change, _FIRST_PENALTY)))
+        return tuning._replace(penalty=np.float64(max(tuning.penalty + change, self._least_penalty)))
 
     def context(self, tuning: PivotTuning) -> PivotTuning:
         return tuning

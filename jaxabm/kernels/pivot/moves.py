@@ -13,6 +13,8 @@ from jaxabm.kernels import metropolis
 from jaxabm.kernels.pivot.tableau import Tableau, column_maxima, pivot, ratio_winners, swap_rows
 from jaxabm.numerics import Array
 
+_ENTERING_POWER = 0.75
+
 
 class Move(NamedTuple):
     first_odds: Callable[[Tableau, Array], Array]
@@ -30,9 +32,12 @@ class Vertex(NamedTuple):
 
 
 def _moving_columns(tableau: Tableau, weights: Array) -> Array:
-    """A column moves the solution unless a degenerate row blocks it."""
+    """A column moves the solution unless a degenerate row blocks it.
+
+    Slacks are favoured: one enters whenever an agent is removed, and they are far outnumbered by acts.
+    """
     blocked = column_maxima(jnp.multiply, tableau.entries, (tableau.values == 0).astype(tableau.entries.dtype)) > 0
-    return jnp.where(blocked, 0, 1).astype(weights.dtype)
+    return jnp.where(blocked, 0, (weights**_ENTERING_POWER)[tableau.nonbasic])
 
 
 NON_DEGENERATE = Move(
