@@ -39,16 +39,24 @@ def _parser() -> argparse.ArgumentParser:
         if name in ("report", "forecast"):
             command.add_argument("folder", metavar="DIR", help="a folder of results")
         else:
-            command.add_argument("config", metavar="CONFIG", help="a TOML file; if it names a .py file, that code is run")
-            command.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="override a key")
+            command.add_argument(
+                "config", metavar="CONFIG", help="a TOML file; if it names a .py file, that code is run"
+            )
+            command.add_argument(
+                "--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="override a key"
+            )
         if name not in ("report", "forecast", "check"):
             command.add_argument("--out", required=True, metavar="DIR", help="the folder for results")
             command.add_argument("--quiet", action="store_true", help="show no progress")
         if name not in ("report", "check"):
             command.add_argument("--force", action="store_true", help="replace earlier results")
     commands["run"].add_argument("--resume", action="store_true", help="go on from DIR's checkpoint, if it has one")
-    commands["run"].add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens, if there are several")
-    commands["run"].add_argument("--processes", type=int, default=1, metavar="N", help="how many processes share the run")
+    commands["run"].add_argument(
+        "--coordinator", metavar="HOST:PORT", help="where process 0 listens, if there are several"
+    )
+    commands["run"].add_argument(
+        "--processes", type=int, default=1, metavar="N", help="how many processes share the run"
+    )
     commands["run"].add_argument("--process-id", type=int, default=0, metavar="I", help="this process's number, from 0")
     commands["forecast"].add_argument("--steps", type=int, required=True, metavar="N", help="how many steps ahead")
     commands["forecast"].add_argument("--seed", type=int, help="default: the run's")
@@ -98,7 +106,10 @@ def _run(arguments: argparse.Namespace, options: dict[str, Any]) -> int:
     summary = result.summary
     if len(summary) > _PRINTED_ROWS:
         summary = summary.assign(timed=summary.time.notna()).sort_values(["timed", "ess_mean"])
-    _print_table(summary[["variable", "time", "mean", "sd", "mcse_mean", "ess_bulk", "ess_tail", "r_hat", "r_hat_nested"]], "summary.csv")
+    _print_table(
+        summary[["variable", "time", "mean", "sd", "mcse_mean", "ess_bulk", "ess_tail", "r_hat", "r_hat_nested"]],
+        "summary.csv",
+    )
     return _conclude(result.verdict, arguments.out)
 
 
@@ -133,7 +144,9 @@ def _dispatch(arguments: argparse.Namespace) -> int:
         _print_table(filtered.filtered[filtered.filtered.time == filtered.filtered.time.max()], "filtered.csv")
         print(f"Log evidence: {filtered.log_evidence:.6f}")
         return _conclude(filtered.verdict, arguments.out)
-    result = getattr(jaxabm, arguments.command)(arguments.config, arguments.out, progress=not arguments.quiet, **options)
+    result = getattr(jaxabm, arguments.command)(
+        arguments.config, arguments.out, progress=not arguments.quiet, **options
+    )
     if arguments.command == "simulate":
         rows, config = sum(map(len, result.observations)), Path(arguments.out) / "config.toml"
         print(f"Wrote the truth, {rows:,} observations and {config}.")

@@ -11,10 +11,14 @@ def solve(reactions, start_pmfs, rows):
     counts = np.indices(shape).reshape(len(shape), -1)
     generator = sparse.csr_array((counts.shape[1],) * 2)
     for inputs, outputs, rate in reactions:
-        rates = rate * np.prod([np.ones(counts.shape[1])] + [n - k for n, taken in zip(counts, inputs) for k in range(taken)], 0)
+        rates = rate * np.prod(
+            [np.ones(counts.shape[1])] + [n - k for n, taken in zip(counts, inputs) for k in range(taken)], 0
+        )
         after = counts + (np.array(outputs) - inputs)[:, None]
         inside = np.flatnonzero((rates > 0) & (after < np.array(shape)[:, None]).all(0))
-        arrivals = sparse.csr_array((rates[inside], (np.ravel_multi_index(after[:, inside], shape), inside)), generator.shape)
+        arrivals = sparse.csr_array(
+            (rates[inside], (np.ravel_multi_index(after[:, inside], shape), inside)), generator.shape
+        )
         generator = generator + arrivals - sparse.diags_array(rates)
     pmf, now, log_evidence = np.prod([start[n] for start, n in zip(start_pmfs, counts)], 0), 0.0, 0.0
     for time, weights, value, detection in rows:

@@ -28,11 +28,15 @@ class Case:
     """(kind, detection, time, where, value)"""
 
     def states(self, where):
-        return [n for n, agent in enumerate(agents_of(self.model)) if all(getattr(agent, k) == v for k, v in where.items())]
+        return [
+            n for n, agent in enumerate(agents_of(self.model)) if all(getattr(agent, k) == v for k, v in where.items())
+        ]
 
     def exact(self, **parameters):
         parameters = self.parameters | parameters
-        rows = [(kind, parameters.get(d, d), time, self.states(where), value) for kind, d, time, where, value in self.rows]
+        rows = [
+            (kind, parameters.get(d, d), time, self.states(where), value) for kind, d, time, where, value in self.rows
+        ]
 
         def likelihood(now, occupancy):
             chance = 1.0
@@ -58,7 +62,9 @@ class Case:
             "model": {"name": self.model, "steps": self.steps, "exclusion": self.exclusion},
             "parameters": dict(self.parameters),
             "start": {"distribution": self.distribution, "file": pd.DataFrame(agents).assign(value=self.means)},
-            "observations": [{"file": pd.DataFrame(rows), "kind": k, "detection": d} for (k, d, _), rows in by_block.items()],
+            "observations": [
+                {"file": pd.DataFrame(rows), "kind": k, "detection": d} for (k, d, _), rows in by_block.items()
+            ],
             "record": [{"name": f"s{state}", "where": agent} for state, agent in enumerate(agents)],
             "sampler": {"chains": 16, "seed": 1} | (sampler if "draws" in sampler else {"target_ess": 2000} | sampler),
         }
@@ -84,7 +90,10 @@ def random_model(seed, cells=3):
     """Acts leave 0 to 2 children anywhere; rules may be forced, watch any cells, or depend smoothly on a count."""
     rng = np.random.default_rng(seed)
     acts = [f"act{number}" for number in range(3)]
-    broods = {key: rng.integers(cells, size=rng.choice(3, p=[0.2, 0.55, 0.25])).tolist() for key in product(range(cells), acts)}
+    broods = {
+        key: rng.integers(cells, size=rng.choice(3, p=[0.2, 0.55, 0.25])).tolist()
+        for key in product(range(cells), acts)
+    }
 
     def rule():
         watched = rng.choice(cells, rng.integers(1, cells + 1), replace=False).tolist()
@@ -110,14 +119,23 @@ def random_model(seed, cells=3):
     def effect(act):
         return lambda agent: [agent.replace(cell=cell) for cell in broods[agent.cell, act]]
 
-    return jaxabm.Model({"cell": range(cells)}, {act: effect(act) for act in acts}, timestep, {"keen": "probability", "rate": "rate"})
+    return jaxabm.Model(
+        {"cell": range(cells)}, {act: effect(act) for act in acts}, timestep, {"keen": "probability", "rate": "rate"}
+    )
 
 
 def random_case(seed, exclusion, steps=3):
     """Observations are added one at a time, each with a value that those before leave possible."""
     rng = np.random.default_rng([seed, 1])
     distribution = "poisson" if exclusion == "state" and seed % 2 else "bernoulli"
-    case = Case(random_model(seed), {"keen": 0.6, "rate": 0.5}, steps, exclusion, distribution, rng.uniform(0.3, 0.6, 3).tolist())
+    case = Case(
+        random_model(seed),
+        {"keen": 0.6, "rate": 0.5},
+        steps,
+        exclusion,
+        distribution,
+        rng.uniform(0.3, 0.6, 3).tolist(),
+    )
     for kind, detection, total in (("count", 1.0, True), ("count", 0.6, False), ("presence", 0.7, False)):
         time, where = int(rng.integers(1, steps + 1)), {} if total else {"cell": int(rng.integers(3))}
         for value in (2, 1, 0) if total else (1, 0):
@@ -134,9 +152,18 @@ def _twins():
         return "split" if draw < p.split else "die" if draw < p.split + 0.2 else "stay"
 
     def split(agent):
-        return [agent.replace(cell=(agent.cell + 1) % 3)] * 2 if agent.cell else [agent.replace(cell=1), agent.replace(cell=2)]
+        return (
+            [agent.replace(cell=(agent.cell + 1) % 3)] * 2
+            if agent.cell
+            else [agent.replace(cell=1), agent.replace(cell=2)]
+        )
 
-    return jaxabm.Model({"cell": range(3)}, {"split": split, "die": lambda a: [], "stay": lambda a: a}, timestep, {"split": "probability"})
+    return jaxabm.Model(
+        {"cell": range(3)},
+        {"split": split, "die": lambda a: [], "stay": lambda a: a},
+        timestep,
+        {"split": "probability"},
+    )
 
 
 def _own_kind():

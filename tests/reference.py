@@ -95,7 +95,10 @@ class Exact:
 
     def _children(self, state, act):
         effect = self.model.acts[act](self.agents[state])
-        return np.bincount([self.agents.index(a) for a in (effect if isinstance(effect, list) else [effect])], minlength=len(self.agents))
+        return np.bincount(
+            [self.agents.index(a) for a in (effect if isinstance(effect, list) else [effect])],
+            minlength=len(self.agents),
+        )
 
     def _choices(self, state, occupancy):
         """Every multiset of acts for one state's agents, with its probability."""
@@ -128,9 +131,13 @@ class Exact:
                 yield np.array(tables), chance
             elif chance:
                 states = range(len(occupancy))
-                for picks in product(*(list(self._choices(s, occupancy)) if occupancy[s] else [((), 1.0)] for s in states)):
+                for picks in product(
+                    *(list(self._choices(s, occupancy)) if occupancy[s] else [((), 1.0)] for s in states)
+                ):
                     table = [[acts.count(name) for name in names] for acts, _ in picks]
-                    after = sum((self._children(s, act) for s in states for act in picks[s][0]), np.zeros(len(states), int))
+                    after = sum(
+                        (self._children(s, act) for s in states for act in picks[s][0]), np.zeros(len(states), int)
+                    )
                     yield from extend([*tables, table], tuple(after.tolist()), chance * math.prod(c for _, c in picks))
 
         for occupancy, chance in self.start.items():
@@ -142,7 +149,9 @@ class Exact:
         for time in range(self.steps, -1, -1):
             if time < self.steps:
                 backward = {
-                    n: sum(c * self.weight(time + 1, m) * backward[m] for m, (c, _) in self.transitions(n).items()) if f else 0
+                    n: sum(c * self.weight(time + 1, m) * backward[m] for m, (c, _) in self.transitions(n).items())
+                    if f
+                    else 0
                     for n, f in self.forward[time].items()
                 }
             weights = np.array([chance * backward[n] for n, chance in self.forward[time].items()]) / self.evidence

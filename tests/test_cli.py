@@ -93,7 +93,9 @@ def test_check_states_the_derived_constraints():
 )
 def test_bad_input_gets_status_2_and_one_message_and_loses_nothing(overrides, words, tmp_path, capsys):
     (tmp_path / "summary.csv").write_text("earlier results")
-    assert main(["run", FOOTPRINTS, "--out", str(tmp_path), "--force", *(w for o in overrides for w in ("--set", o))]) == 2
+    assert (
+        main(["run", FOOTPRINTS, "--out", str(tmp_path), "--force", *(w for o in overrides for w in ("--set", o))]) == 2
+    )
     message = capsys.readouterr().err
     assert words in message
     assert message.count("\n") == 1
@@ -132,7 +134,9 @@ def test_a_users_own_model_from_simulation_to_forecast(tmp_path, capsys, monkeyp
     assert np.array_equal(result.trajectories(3)[:, :, 6:12].sum((2, 3)), result.posterior[NASTY[1]][:, 3, :-1])
     occupancy = pd.read_csv("out/occupancy.csv")
     assert list(occupancy.columns) == ["time", "kind", "x", "y", "mean", "sd"]
-    assert occupancy.query("time == '2024-03-08' and kind == \"'=SUM(A1)\"")["mean"].sum() == pytest.approx(float(result.posterior[NASTY[1]][..., 1].mean()))
+    assert occupancy.query("time == '2024-03-08' and kind == \"'=SUM(A1)\"")["mean"].sum() == pytest.approx(
+        float(result.posterior[NASTY[1]][..., 1].mean())
+    )
 
     page = (tmp_path / "out/report.html").read_text()
     for leftover in ("ran", "out/report.html"):
@@ -145,7 +149,17 @@ def test_a_users_own_model_from_simulation_to_forecast(tmp_path, capsys, monkeyp
     assert NASTY[0] not in page
     assert "&lt;script&gt;alert" in page
     assert not re.search(r'(src|href)="(?!data:)', page)
-    order = ["Converged", "Diagnostics", "Mixing", "Parameters", "Totals", 'type="range"', "2024-04-05 (forecast)", "predictive checks", "Acceptance by move"]
+    order = [
+        "Converged",
+        "Diagnostics",
+        "Mixing",
+        "Parameters",
+        "Totals",
+        'type="range"',
+        "2024-04-05 (forecast)",
+        "predictive checks",
+        "Acceptance by move",
+    ]
     assert sorted(order, key=page.index) == order
     for path in tmp_path.glob("*/*.csv"):
         assert not [cell for row in csv.reader(path.read_text().splitlines()) for cell in row if cell.startswith("=")]
@@ -158,7 +172,12 @@ def test_too_short_a_run_gets_status_3_and_a_report_that_says_what_to_do(tmp_pat
     assert "Not converged" in capsys.readouterr().out
     assert "What to do" in (tmp_path / "report.html").read_text()
     assert main(["forecast", str(tmp_path), "--steps", "1"]) == 3
-    assert main(["run", CAT_MOUSE, "--out", str(tmp_path), "--force", *settings(kernel="worm", chains=4, max_seconds=1e-6)]) == 3
+    assert (
+        main(
+            ["run", CAT_MOUSE, "--out", str(tmp_path), "--force", *settings(kernel="worm", chains=4, max_seconds=1e-6)]
+        )
+        == 3
+    )
     assert "Time ran out" in capsys.readouterr().out
     assert not (tmp_path / "forecast.nc").exists()
     assert main(["run", CAT_MOUSE, "--out", str(tmp_path), "--resume", *settings(kernel="worm", chains=4)]) == 0
@@ -171,14 +190,22 @@ def test_a_sweep_gets_a_folder_for_each_run_and_one_table(tmp_path):
     shutil.copytree(CONFIGS / "data/cat_mouse", tmp_path / "data/cat_mouse")
     sweep = '\n[sweep]\n"parameters.cat_move" = [0.1, 0.8]\nsampler.seed = [1, 2]\n'
     (tmp_path / "sweep.toml").write_text((CONFIGS / "cat_mouse.toml").read_text() + sweep)
-    words = ["run", str(tmp_path / "sweep.toml"), "--out", str(tmp_path / "out"), *settings(kernel="worm", chains=4, target_ess=400)]
+    words = [
+        "run",
+        str(tmp_path / "sweep.toml"),
+        "--out",
+        str(tmp_path / "out"),
+        *settings(kernel="worm", chains=4, target_ess=400),
+    ]
     assert main([*words, "--set", "sweep.parameters.cat_move=[0.1, 7]"]) == 2
     assert not (tmp_path / "out").exists()
     assert main(words) == 0
     table = pd.read_csv(tmp_path / "out/comparison.csv")
     runs = table[["run", "parameters.cat_move", "sampler.seed"]].drop_duplicates().to_numpy().tolist()
     assert runs == [["run-001", 0.1, 1], ["run-002", 0.1, 2], ["run-003", 0.8, 1], ["run-004", 0.8, 2]]
-    assert table.query("run == 'run-003'")["mean"].tolist() == pytest.approx(jaxabm.load(tmp_path / "out/run-003").summary["mean"])
+    assert table.query("run == 'run-003'")["mean"].tolist() == pytest.approx(
+        jaxabm.load(tmp_path / "out/run-003").summary["mean"]
+    )
     assert table.groupby("run")["mean"].sum().nunique() == 4
 
 

@@ -63,7 +63,9 @@ def test_implications_exclude_forbidden_acts():
 def test_phase_one_finds_an_empty_polytope():
     from scipy import sparse
 
-    form = StandardForm(sparse.csr_array([[1, 1, 1, 0], [-1, -1, 0, 1]]), np.array([1, -2]), np.arange(2), np.zeros(2), np.arange(2))
+    form = StandardForm(
+        sparse.csr_array([[1, 1, 1, 0], [-1, -1, 0, 1]]), np.array([1, -2]), np.arange(2), np.zeros(2), np.arange(2)
+    )
     assert phase_one(first_dictionary(form), np.random.default_rng(0)) is None
 
 
@@ -77,7 +79,12 @@ def test_forward_runs_match_the_exact_prior():
 
 def test_contradictory_rows_are_named_and_innocent_ones_are_not():
     cats, mice = {"species": "cat"}, {"species": "mouse"}
-    rows = [("count", 1.0, 0, mice, 1), ("count", 1.0, 1, cats, 1), ("count", 1.0, 2, mice, 1), ("count", 1.0, 3, cats, 2)]
+    rows = [
+        ("count", 1.0, 0, mice, 1),
+        ("count", 1.0, 1, cats, 1),
+        ("count", 1.0, 2, mice, 1),
+        ("count", 1.0, 3, cats, 2),
+    ]
     with pytest.raises(jaxabm.InputError, match="no trajectory fits") as caught:
         replace(CASES["cat_mouse"], rows=rows).run()
     assert [f"row {row} " in str(caught.value) for row in (1, 2, 3, 4)] == [False, True, False, True]

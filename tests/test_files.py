@@ -49,7 +49,14 @@ def workbook(**sheets):
     return saved.getvalue()
 
 
-ROWS = [["Time", "Kind", "X", "Value"], [0.5, "Bär", 1, True], [1, "fox", 2.0, 0], [], [1.5, "fox", 0, 1], [2, "fox", 0, None]]
+ROWS = [
+    ["Time", "Kind", "X", "Value"],
+    [0.5, "Bär", 1, True],
+    [1, "fox", 2.0, 0],
+    [],
+    [1.5, "fox", 0, 1],
+    [2, "fox", 0, None],
+]
 SAME = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
@@ -113,7 +120,7 @@ def test_calendar_dates(dates, options, read):
         (CLEAN.replace("x,", "value,", 1), 'more than one column is called "value"'),
         ("time;value\n1;1.000\n", 'row 2: "1.000" could hold a decimal mark or thousands'),
         ("time,value\n2024-02-08,1\n", "row 2: the time is a date"),
-        ("time,value\n01/02/2024,1\n", "row 2: the date \"01/02/2024\" can be read in two ways"),
+        ("time,value\n01/02/2024,1\n", 'row 2: the date "01/02/2024" can be read in two ways'),
         ("", "it is empty"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "neither text nor"),
         (b"PK\x03\x04 broken", "not a readable xlsx"),

@@ -21,14 +21,18 @@ def network(equations, rates, distribution, start, counts, detection, where, **s
         "reactions": [{"equation": equation, "rate": name} for equation, name in zip(equations, rates)],
         "parameters": rates,
         "start": {"distribution": distribution, "file": pd.DataFrame(start.items(), columns=["species", "value"])},
-        "observations": [{"file": pd.DataFrame(counts.items(), columns=["time", "value"]), "detection": detection, "where": where}],
+        "observations": [
+            {"file": pd.DataFrame(counts.items(), columns=["time", "value"]), "detection": detection, "where": where}
+        ],
         "filter": settings,
     }
 
 
 def sir(**settings):
     rates = {"infection": 0.012, "recovery": 0.15}
-    return network(["S + I -> 2 I", "I -> R"], rates, "poisson", {"S": 30, "I": 5}, COUNTS, 0.8, {"species": "I"}, **settings)
+    return network(
+        ["S + I -> 2 I", "I -> R"], rates, "poisson", {"S": 30, "I": 5}, COUNTS, 0.8, {"species": "I"}, **settings
+    )
 
 
 def assert_matches(result, log_evidence, means):
@@ -41,7 +45,9 @@ def assert_matches(result, log_evidence, means):
 @pytest.mark.parametrize("basis", ["plain", "deselby", "charlier"])
 def test_sir_in_every_basis(basis):
     start = [stats.poisson.pmf(np.arange(90), mean) for mean in (30, 5)]
-    exact = solve([((1, 1), (0, 2), 0.012), ((0, 1), (0, 0), 0.15)], start, [(t, (0, 1), v, 0.8) for t, v in COUNTS.items()])
+    exact = solve(
+        [((1, 1), (0, 2), 0.012), ((0, 1), (0, 0), 0.15)], start, [(t, (0, 1), v, 0.8) for t, v in COUNTS.items()]
+    )
     result = jaxabm.filter(sir(basis=basis))
     assert_matches(result, *exact)
     assert basis in result.verdict.notes[0]
@@ -49,8 +55,14 @@ def test_sir_in_every_basis(basis):
 
 def test_a_like_pair_reaction_with_exact_totals_from_a_fixed_start():
     counts, rates = {0.3: 11, 1.0: 10, 2.5: 9}, {"bind": 0.05, "split": 0.4}
-    exact = solve([((2, 0), (0, 1), 0.05), ((0, 1), (2, 0), 0.4)], [np.eye(16)[12], np.eye(9)[1]], [(t, (1, 1), v, 1) for t, v in counts.items()])
-    assert_matches(jaxabm.filter(network(["2 A -> B", "B -> A + A"], rates, "fixed", {"A": 12, "B": 1}, counts, 1.0, {})), *exact)
+    exact = solve(
+        [((2, 0), (0, 1), 0.05), ((0, 1), (2, 0), 0.4)],
+        [np.eye(16)[12], np.eye(9)[1]],
+        [(t, (1, 1), v, 1) for t, v in counts.items()],
+    )
+    assert_matches(
+        jaxabm.filter(network(["2 A -> B", "B -> A + A"], rates, "fixed", {"A": 12, "B": 1}, counts, 1.0, {})), *exact
+    )
 
 
 def test_a_species_that_is_only_produced_keeps_its_moments():
@@ -63,7 +75,15 @@ BIRTHS = {1.0: 4, 2.0: 7, 3.5: 6, 5.0: 13, 6.0: 12}
 
 
 def birth_death(**rates):
-    config = network(["A -> 2 A", "A -> 0", "0 -> A"], {"birth": 0.4, "death": 0.3, "arrival": 0.5} | rates, "poisson", {"A": "mean"}, BIRTHS, "seen", {})
+    config = network(
+        ["A -> 2 A", "A -> 0", "0 -> A"],
+        {"birth": 0.4, "death": 0.3, "arrival": 0.5} | rates,
+        "poisson",
+        {"A": "mean"},
+        BIRTHS,
+        "seen",
+        {},
+    )
     config["parameters"] |= {"mean": 4.0, "seen": 0.7}
     return config
 
@@ -88,8 +108,12 @@ def test_birth_death_with_gradients_and_vmap(basis):
 
 
 def test_fit_maximises_the_exact_evidence():
-    best = optimize.minimize_scalar(lambda birth: -birth_death_exact(birth=birth)[0], bounds=(0.1, 1), options={"xatol": 1e-7})
-    curvature = (-birth_death_exact(birth=best.x + 1e-3)[0] - birth_death_exact(birth=best.x - 1e-3)[0] - 2 * best.fun) / 1e-6
+    best = optimize.minimize_scalar(
+        lambda birth: -birth_death_exact(birth=birth)[0], bounds=(0.1, 1), options={"xatol": 1e-7}
+    )
+    curvature = (
+        -birth_death_exact(birth=best.x + 1e-3)[0] - birth_death_exact(birth=best.x - 1e-3)[0] - 2 * best.fun
+    ) / 1e-6
     fit = jaxabm.fit(birth_death(birth={"prior": "log_uniform", "low": 0.05, "high": 1.0}), progress=False)
     assert fit.verdict.converged
     assert (fit.estimates["birth"], fit.log_evidence) == pytest.approx((best.x, -best.fun), abs=1e-4)
@@ -97,7 +121,12 @@ def test_fit_maximises_the_exact_evidence():
 
 
 def test_a_box_that_may_not_grow_says_so(tmp_path, capsys):
-    assert main(["filter", SHIPPED, "--out", str(tmp_path), "--set", "filter.max_cells=1500", "--set", "filter.basis=plain"]) == 3
+    assert (
+        main(
+            ["filter", SHIPPED, "--out", str(tmp_path), "--set", "filter.max_cells=1500", "--set", "filter.basis=plain"]
+        )
+        == 3
+    )
     assert "Not accurate" in capsys.readouterr().out
     assert json.loads((tmp_path / "summary.json").read_text())["converged"] is False
 

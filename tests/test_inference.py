@@ -48,7 +48,14 @@ def test_joint_posterior_of_a_rate_a_start_mean_a_detection_and_the_trajectory(k
 
 @pytest.mark.usefixtures("double")
 @pytest.mark.parametrize(
-    "prior", [Prior("uniform", -1, 3), Prior("log_uniform", 0.1, 5), Prior("beta", 2, 5), Prior("gamma", 3, 2), Prior("log_normal", -1, 0.5)]
+    "prior",
+    [
+        Prior("uniform", -1, 3),
+        Prior("log_uniform", 0.1, 5),
+        Prior("beta", 2, 5),
+        Prior("gamma", 3, 2),
+        Prior("log_normal", -1, 0.5),
+    ],
 )
 def test_priors_match_scipy_on_the_unbounded_scale(prior):
     free = np.linspace(-2, 2, 7)
@@ -90,7 +97,9 @@ def test_a_fit_whose_maximum_is_out_of_range_says_so():
 def test_annealing_finds_the_enumerated_optimum(kernel, schedule, tmp_path):
     case = CASES["twins"]
     chances = [chance for _, chance in case.exact().trajectories()]
-    annealed = jaxabm.anneal(case.config(kernel=kernel) | {"anneal": {"schedule": schedule, "stages": 60}}, tmp_path, progress=False)
+    annealed = jaxabm.anneal(
+        case.config(kernel=kernel) | {"anneal": {"schedule": schedule, "stages": 60}}, tmp_path, progress=False
+    )
     assert annealed.log_density == pytest.approx(np.log(max(chances)))
     means = annealed.trace.mean_log_density
     assert means.iloc[-5:].mean() > annealed.log_density - 0.5 > means.iloc[:3].mean() + 0.5
@@ -102,7 +111,9 @@ def test_forecast_matches_the_exact_forward_pass_with_each_draws_parameters(tmp_
     case, ahead = replace(SHY, exclusion="none"), 3
     nodes, node_weights = np.polynomial.legendre.leggauss(8)
     exacts = [replace(case, steps=case.steps + ahead).exact(shy=(node + 1) / 2) for node in nodes]
-    expected = np.average([exact.moments()[0] for exact in exacts], 0, node_weights * [exact.evidence for exact in exacts])
+    expected = np.average(
+        [exact.moments()[0] for exact in exacts], 0, node_weights * [exact.evidence for exact in exacts]
+    )
     config = case.config(target_ess=4000)
     config["parameters"]["shy"] = PRIORS["shy"]
     jaxabm.run(config, tmp_path, progress=False)
@@ -110,7 +121,10 @@ def test_forecast_matches_the_exact_forward_pass_with_each_draws_parameters(tmp_
     assert predictions["time"].values.tolist() == [2, 3, 4, 5]
     for state in range(2):
         draws = predictions[f"s{state}"]
-        assert (np.abs(draws.mean(("chain", "draw")) - expected[case.steps :, state]) <= MAX_Z * draws.std(("chain", "draw")) / np.sqrt(4000)).all()
+        assert (
+            np.abs(draws.mean(("chain", "draw")) - expected[case.steps :, state])
+            <= MAX_Z * draws.std(("chain", "draw")) / np.sqrt(4000)
+        ).all()
     assert "and forecast" in (tmp_path / "report.html").read_text()
     with pytest.raises(jaxabm.InputError, match="--force"):
         jaxabm.forecast(tmp_path, 1)

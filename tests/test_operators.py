@@ -8,7 +8,18 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxabm import InputError
-from jaxabm.fock import ContinuousDeselby, Deselby, Mixture, Reaction, annihilate, commutator, create, evolve, hamiltonian, number
+from jaxabm.fock import (
+    ContinuousDeselby,
+    Deselby,
+    Mixture,
+    Reaction,
+    annihilate,
+    commutator,
+    create,
+    evolve,
+    hamiltonian,
+    number,
+)
 
 SIZE, R = 12, 0.3
 UP, DOWN, ONE = np.eye(SIZE, k=-1), np.diag(np.arange(1.0, SIZE), 1), np.eye(SIZE)
@@ -26,7 +37,9 @@ up, down = create("A"), annihilate("A")
 
 
 def assert_same_action(operator, matrix):
-    assert operator.matrix({"A": SIZE, "B": SIZE}).toarray()[:, AWAY_FROM_THE_EDGE] == pytest.approx(matrix[:, AWAY_FROM_THE_EDGE])
+    assert operator.matrix({"A": SIZE, "B": SIZE}).toarray()[:, AWAY_FROM_THE_EDGE] == pytest.approx(
+        matrix[:, AWAY_FROM_THE_EDGE]
+    )
 
 
 def test_every_commutator_against_truncated_matrices():
@@ -76,7 +89,9 @@ def test_a_term_is_a_shifted_poisson():
 def test_operators_act_on_a_mixture_as_on_its_pmf():
     pmf, operator = mixture().pmf(A=COUNTS), up**2 * down - 3 * down**2 + up
     assert mixture().apply(operator).pmf(A=COUNTS) == pytest.approx(operator.matrix({"A": 60}) @ pmf, abs=1e-12)
-    assert (mixture().mean("A"), mixture().variance("A")) == pytest.approx((pmf @ COUNTS, pmf @ COUNTS**2 - (pmf @ COUNTS) ** 2))
+    assert (mixture().mean("A"), mixture().variance("A")) == pytest.approx(
+        (pmf @ COUNTS, pmf @ COUNTS**2 - (pmf @ COUNTS) ** 2)
+    )
 
 
 def test_the_commutators_of_l_and_e():
@@ -93,7 +108,9 @@ def test_the_commutators_of_l_and_e():
     assert pmf(thin(state.apply(up))) == pytest.approx(pmf(thin(state).apply(up)))
     assert pmf(thin(state.apply(down))) - pmf(thin(state).apply(down)) == pytest.approx(R * rate * pmf(thin(state)))
     assert pmf(damp(state).apply(up)) - pmf(damp(state.apply(up))) == pytest.approx(R * pmf(damp(state).apply(up)))
-    assert pmf(damp(state).apply(down)) - pmf(damp(state.apply(down))) == pytest.approx(pmf(damp(state).apply(R / (1 - R) * (rate - down))))
+    assert pmf(damp(state).apply(down)) - pmf(damp(state.apply(down))) == pytest.approx(
+        pmf(damp(state).apply(R / (1 - R) * (rate - down)))
+    )
     by_operators = thin(damp(state)).apply(up**2 * down**2)
     assert pmf(by_operators) / by_operators.mass == pytest.approx(pmf(state.observe("A", 2, R)[0]))
 

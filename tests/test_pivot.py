@@ -48,17 +48,25 @@ def ordered_bases(name):
             others = np.setdiff1d(range(matrix.shape[1]), basis)
             solved = np.rint(determinant * np.linalg.solve(matrix[:, basis], np.column_stack([matrix[:, others], rhs])))
             for place in permutations(range(len(rhs))):
-                tableaux.append(pivot.Tableau(solved[:, :-1], solved[:, -1], float(determinant), np.array(basis), others, np.array(place)))
+                tableaux.append(
+                    pivot.Tableau(
+                        solved[:, :-1], solved[:, -1], float(determinant), np.array(basis), others, np.array(place)
+                    )
+                )
     return sampler, jax.tree.map(lambda *parts: jnp.array(np.stack(parts)), *tableaux)
 
 
 def vertices(sampler, tableaux, weights):
     tuning = sampler.first_tuning(None)
-    return jax.vmap(lambda t: pivot.Vertex(t, sampler.weigh(tuning, jnp.zeros(0), t)[0], pivot.log_share(t, weights)))(tableaux)
+    return jax.vmap(lambda t: pivot.Vertex(t, sampler.weigh(tuning, jnp.zeros(0), t)[0], pivot.log_share(t, weights)))(
+        tableaux
+    )
 
 
 def some_weights(sampler, weighted):
-    return jnp.array(np.random.default_rng(0).uniform(1, 30, len(sampler.weights)) if weighted else np.ones(len(sampler.weights)))
+    return jnp.array(
+        np.random.default_rng(0).uniform(1, 30, len(sampler.weights)) if weighted else np.ones(len(sampler.weights))
+    )
 
 
 def weight_by_trajectory(name, weighted):
@@ -66,7 +74,9 @@ def weight_by_trajectory(name, weighted):
     scored = vertices(sampler, tableaux, some_weights(sampler, True) if weighted else None)
     whole = np.asarray((tableaux.values % tableaux.determinant[:, None] == 0).all(1))
     totals = defaultdict(float)
-    for acts, weight in zip(np.asarray(jax.vmap(sampler.rounded_acts)(tableaux))[whole], np.exp(scored.log_weight + scored.log_share)[whole]):
+    for acts, weight in zip(
+        np.asarray(jax.vmap(sampler.rounded_acts)(tableaux))[whole], np.exp(scored.log_weight + scored.log_share)[whole]
+    ):
         totals[tuple(acts.ravel())] += weight
     return totals, {tuple(acts.ravel()): chance for acts, chance in SMALL[name].exact().trajectories()}
 
@@ -79,25 +89,42 @@ def test_a_trajectorys_bases_share_its_probability(name, weighted):
 
 def test_the_papers_factorial_does_not(monkeypatch):
     rows = len(ordered_bases("births")[1].basic[0])
-    monkeypatch.setattr(degeneracy, "log_factorial", lambda count: jax.scipy.special.gammaln(rows - count + 1.0) + (count == rows) * gammaln(rows + 1))
+    monkeypatch.setattr(
+        degeneracy,
+        "log_factorial",
+        lambda count: jax.scipy.special.gammaln(rows - count + 1.0) + (count == rows) * gammaln(rows + 1),
+    )
     totals, exact = weight_by_trajectory("births", False)
     assert totals != pytest.approx(exact, rel=0.1)
 
 
 def transition_matrix(sampler, tableaux, weights, move, sign=1):
     def names(batch):
-        return [tuple(basic[np.argsort(place)]) for basic, place in zip(np.asarray(batch.basic), np.asarray(batch.place))]
+        return [
+            tuple(basic[np.argsort(place)]) for basic, place in zip(np.asarray(batch.basic), np.asarray(batch.place))
+        ]
 
     @jax.jit
     def attempt(first, second):
         proposed = vertices(sampler, jax.vmap(lambda t: move.apply(t, first, second))(tableaux), weights)
         chance = jax.vmap(lambda t: pivot.log_proposal(move, t, weights, first, second))(tableaux)
-        ratio = jax.vmap(lambda old, new: pivot.log_acceptance(move, old, new, weights, first, second))(current, proposed)
+        ratio = jax.vmap(lambda old, new: pivot.log_acceptance(move, old, new, weights, first, second))(
+            current, proposed
+        )
         return proposed.tableau, jnp.nan_to_num(jnp.exp(chance + jnp.minimum(sign * ratio, 0)))
 
-    current, numbers = vertices(sampler, tableaux, weights), {name: number for number, name in enumerate(names(tableaux))}
+    current, numbers = (
+        vertices(sampler, tableaux, weights),
+        {name: number for number, name in enumerate(names(tableaux))},
+    )
     matrix, (rows, columns) = np.zeros((len(numbers),) * 2), tableaux.entries.shape[1:]
-    shape = (columns, rows) if move is pivot.NON_DEGENERATE else (rows, columns) if move is pivot.DEGENERATE else (rows, rows)
+    shape = (
+        (columns, rows)
+        if move is pivot.NON_DEGENERATE
+        else (rows, columns)
+        if move is pivot.DEGENERATE
+        else (rows, rows)
+    )
     for choices in np.ndindex(shape):
         proposed, chances = attempt(*choices)
         for source, (name, chance) in enumerate(zip(names(proposed), np.asarray(chances))):
@@ -122,13 +149,17 @@ def test_detailed_balance_and_irreducibility(name, weighted):
 
 def test_an_inverted_ratio_breaks_detailed_balance():
     sampler, tableaux = ordered_bases("births")
-    assert not markov.in_detailed_balance(*transition_matrix(sampler, tableaux, some_weights(sampler, False), pivot.NON_DEGENERATE, -1))
+    assert not markov.in_detailed_balance(
+        *transition_matrix(sampler, tableaux, some_weights(sampler, False), pivot.NON_DEGENERATE, -1)
+    )
 
 
 def test_pivots_are_exact_until_they_report_overflow():
     rng = np.random.default_rng(0)
     entries = rng.integers(-4, 5, (8, 9))
-    tableau = pivot.Tableau(jnp.array(entries, "f4"), jnp.ones(8, "f4"), jnp.ones((), "f4"), jnp.arange(8), 8 + jnp.arange(9), jnp.arange(8))
+    tableau = pivot.Tableau(
+        jnp.array(entries, "f4"), jnp.ones(8, "f4"), jnp.ones((), "f4"), jnp.arange(8), 8 + jnp.arange(9), jnp.arange(8)
+    )
     exact, pivots = np.vectorize(Fraction)(entries), 0
     while not pivot.overflows(tableau):
         assert (np.asarray(tableau.entries, int) == exact * int(tableau.determinant)).all()

@@ -35,7 +35,10 @@ def unbroken(tmp_path_factory):
 
 
 def stop_after_checkpoints(folder, count, signal_number):
-    process, path = launch(*WORDS, *settings(checkpoint_seconds=0), "--out", folder, "--resume"), folder / "checkpoint.zip"
+    process, path = (
+        launch(*WORDS, *settings(checkpoint_seconds=0), "--out", folder, "--resume"),
+        folder / "checkpoint.zip",
+    )
     seen = set()
     while len(seen) <= count and process.poll() is None:
         try:

@@ -70,7 +70,9 @@ def test_others_leaves_out_the_agent_itself():
 def test_built_in_probabilities():
     occupancy = np.zeros((2, 3, 3), int)
     occupancy[0, 0, 0] = occupancy[1, 0, 0] = occupancy[1, 2, 0] = 1
-    in_turn, direct = (derived(trace(MODELS[name](grid=3)), occupancy.ravel(), TORUS_RATES) for name in list(MODELS)[:2])
+    in_turn, direct = (
+        derived(trace(MODELS[name](grid=3)), occupancy.ravel(), TORUS_RATES) for name in list(MODELS)[:2]
+    )
     assert in_turn[0][4:] == pytest.approx([0.45, 0.55 * 0.2])
     assert in_turn[9][4:] == pytest.approx([0.2, 0.8 * (0.1 + 0.9 * 0.4)])
     assert direct[9] == pytest.approx([0.175] * 4 + [0.2, 0.1])
@@ -81,7 +83,9 @@ def test_built_in_probabilities():
 
 
 def test_states_that_differ_only_in_numbers_share_a_form():
-    traced = trace(two_acts(lambda agent, others, random, p: "yes" if random() < p.q / (agent.cell + 2) else "no", cells=50))
+    traced = trace(
+        two_acts(lambda agent, others, random, p: "yes" if random() < p.q / (agent.cell + 2) else "no", cells=50)
+    )
     assert len(traced.forms) == 1
     assert derived(traced, [1] * 50, {"q": 0.6})[10][0] == pytest.approx(0.05)
     assert derived(TracedModel.from_json(traced.to_json()), [1] * 50, {"q": 0.6})[10][0] == pytest.approx(0.05)

@@ -27,7 +27,11 @@ def started(case, kernel="worm", annealed=False, chains=8):
 
 @pytest.mark.parametrize(
     "case",
-    [replace(CASES["torus"], exclusion="act", steps=6, distribution="poisson"), CASES["pooled"], random_case(5, "none")],
+    [
+        replace(CASES["torus"], exclusion="act", steps=6, distribution="poisson"),
+        CASES["pooled"],
+        random_case(5, "none"),
+    ],
     ids=["torus", "pooled", "random"],
 )
 def test_running_sums_equal_a_fresh_count_after_long_runs(case):
@@ -48,10 +52,17 @@ def test_running_sums_equal_a_fresh_count_after_long_runs(case):
         assert float(first[chain]) + state.ledger.log_weight == pytest.approx(float(last.log_weight[chain]), abs=1e-6)
         assert list(state.ledger.violations) == kernel.violations(acts[chain], occupancy[chain], vector)
         assert kernel.distance(state) == last.violations[chain]
-        fresh, kept = build_memory(posterior, kernel.tables, kernel.layout, acts[chain], occupancy[chain], np), state.memory
+        fresh, kept = (
+            build_memory(posterior, kernel.tables, kernel.layout, acts[chain], occupancy[chain], np),
+            state.memory,
+        )
         assert np.array_equal(*(np.delete(m.whole_region("cells"), LISTED_AT, -1) for m in (fresh, kept)))
-        assert all(np.array_equal(*(m.whole_region(name)[..., :-1] for m in (fresh, kept))) for name in ("counts", "totals"))
-        for listed, count, agents in zip(kept.whole_region("occupied"), kept.whole_region("occupied_count"), occupancy[chain]):
+        assert all(
+            np.array_equal(*(m.whole_region(name)[..., :-1] for m in (fresh, kept))) for name in ("counts", "totals")
+        )
+        for listed, count, agents in zip(
+            kept.whole_region("occupied"), kept.whole_region("occupied_count"), occupancy[chain]
+        ):
             assert sorted(listed[:count]) == np.flatnonzero(agents).tolist()
 
 
@@ -95,7 +106,9 @@ def test_the_generator_is_splitmix64():
 
 
 def test_streams_of_chains_and_steps_are_distinct_and_uniform():
-    chain, step = np.meshgrid(*(np.array(ends, np.uint64) for ends in ([0, 1, 2**16 - 1], [*range(300), streams.MOST_STEPS - 1])))
+    chain, step = np.meshgrid(
+        *(np.array(ends, np.uint64) for ends in ([0, 1, 2**16 - 1], [*range(300), streams.MOST_STEPS - 1]))
+    )
     uniforms = streams.Uniforms(streams.Key(streams.scrambled(0), chain, step))
     numbers = np.ravel([uniforms[slot] for slot in range(streams.SLOTS)])
     assert len(set(numbers)) == len(numbers)

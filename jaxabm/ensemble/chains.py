@@ -107,7 +107,9 @@ class Ensemble:
         places = np.resize(self.numbers, self._padded)
         quotas = [np.broadcast_to(quota, self.size).astype(np.int64)[places] * real for quota in (valid, steps)]
         valid_left, steps_left = self._on_devices(quotas, _EACH)
-        self.chains = self.chains._replace(clock=self.chains.clock._replace(valid_left=valid_left, steps_left=steps_left))
+        self.chains = self.chains._replace(
+            clock=self.chains.clock._replace(valid_left=valid_left, steps_left=steps_left)
+        )
 
     def chunk_arguments(self, budget: int) -> tuple[Tree, ...]:
         return self._context, scrambled(self.seed), np.int64(budget), self.chains

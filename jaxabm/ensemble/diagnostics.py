@@ -99,7 +99,9 @@ def _nested_limit(ess: np.ndarray, chains: int) -> np.ndarray:
     return np.clip(np.sqrt(1 + spread * groups / ess), 1.01, rhat_limit(chains))
 
 
-def find_problems(draws: np.ndarray, table: dict[str, np.ndarray], names: Sequence[str], target: float | None) -> list[str]:
+def find_problems(
+    draws: np.ndarray, table: dict[str, np.ndarray], names: Sequence[str], target: float | None
+) -> list[str]:
     """What is wrong with the quantities that vary. An undefined diagnostic counts as a bad one."""
     chains, varying = draws.shape[1], varies(draws)
     if draws.shape[2] < LEAST_DRAWS:
@@ -117,7 +119,9 @@ def find_problems(draws: np.ndarray, table: dict[str, np.ndarray], names: Sequen
     limit = rhat_limit(chains)
     report(table["r_hat"] <= limit, table["r_hat"], f"The chains disagree on {{}}: R-hat is {{:.3f}}, above {limit:g}.")
     nested = table["r_hat_nested"]
-    report(nested <= _nested_limit(ess, chains), nested, "Chains remember where they began on {}: nested R-hat is {:.3f}.")
+    report(
+        nested <= _nested_limit(ess, chains), nested, "Chains remember where they began on {}: nested R-hat is {:.3f}."
+    )
     report(~drifts(draws), _drift(draws), "The chains are still drifting on {}, by {:.1f} standard errors.")
     return problems
 

@@ -35,14 +35,21 @@ class Annealed:
 
 def _verdict(bests: np.ndarray) -> Verdict:
     agreeing = int((bests >= bests.max() - _SAME).sum())
-    headline = f"The best trajectory seen has log density {bests.max():.4f}; {agreeing} of {len(bests)} chains reached that."
+    headline = (
+        f"The best trajectory seen has log density {bests.max():.4f}; {agreeing} of {len(bests)} chains reached that."
+    )
     doubt = "No second chain matched it, so a better one probably exists. More anneal.stages may find it."
     return Verdict(headline, notes=[doubt if agreeing == 1 else "Annealing cannot prove that no trajectory is better."])
 
 
 @double_precision
 def anneal(
-    config: Source, out: Folder | None = None, *, overrides: Overrides = None, force: bool = False, progress: bool = True
+    config: Source,
+    out: Folder | None = None,
+    *,
+    overrides: Overrides = None,
+    force: bool = False,
+    progress: bool = True,
 ) -> Annealed:
     """Cool from the posterior itself, look at every chain after each stage, and keep the best trajectory seen."""
     experiment = load_experiment(config, overrides)
@@ -54,7 +61,9 @@ def anneal(
     with progress_bar(progress) as show:
         schedule = warmed_up(problem, show, annealed=True)
         ensemble, span = schedule.ensemble, schedule.progress.thin
-        densities = ensemble.for_each_chain(lambda chain: posterior.log_density(ensemble.kernel.acts(chain.state), chain.parameters))
+        densities = ensemble.for_each_chain(
+            lambda chain: posterior.log_density(ensemble.kernel.acts(chain.state), chain.parameters)
+        )
         bests, trace = np.full(ensemble.size, -np.inf), []
         ensemble.run(valid=1)
         for stage, coldness in enumerate(cooling(section.schedule, section.stages, 1, 1 / section.final_temperature)):
@@ -62,7 +71,9 @@ def anneal(
             if now.max() > bests.max():
                 acts = ensemble.acts()[now.argmax()]
             bests = np.maximum(bests, now)
-            trace.append((stage, 1 / coldness, now[np.isfinite(now)].mean() if np.isfinite(now).any() else np.nan, bests.max()))
+            trace.append(
+                (stage, 1 / coldness, now[np.isfinite(now)].mean() if np.isfinite(now).any() else np.nan, bests.max())
+            )
             show("annealing", stage / section.stages, f"best log density {bests.max():.3f}")
             ensemble.set_tuning(ensemble.tuning._replace(coldness=np.float64(coldness)))
             ensemble.run(valid=span, steps=_STAGE_SLACK * span)
@@ -76,6 +87,10 @@ def anneal(
     )
     with output.writing() as folder:
         if folder:
-            tables = {"trajectory": with_plain_times(result.trajectory), "acts": with_plain_times(result.acts), "trace": result.trace}
+            tables = {
+                "trajectory": with_plain_times(result.trajectory),
+                "acts": with_plain_times(result.acts),
+                "trace": result.trace,
+            }
             write_brief(folder, "anneal", result.verdict, {"log_density": result.log_density}, **tables)
     return result

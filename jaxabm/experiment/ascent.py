@@ -78,7 +78,9 @@ def _louis(ensemble: Ensemble, derivatives: Callable[[], Any], span: int, show: 
         # Halves of chains are close to independent, so their spread gives the Monte Carlo error.
         batches = 2 * len(drawn) if len(drawn) >= 8 else 20
         means, parts = (array.reshape(batches, -1, *array.shape[2:]).mean(1) for array in (drawn, informations))
-        noise = np.max(np.diag(parts.std(0, ddof=1)) / math.sqrt(batches) / np.maximum(abs(np.diag(parts.mean(0))), 1e-300))
+        noise = np.max(
+            np.diag(parts.std(0, ddof=1)) / math.sqrt(batches) / np.maximum(abs(np.diag(parts.mean(0))), 1e-300)
+        )
         if noise <= _INFORMATION_NOISE or wanted >= _MOST_SCORE_DRAWS:
             return means.mean(0), parts.mean(0), np.atleast_2d(np.cov(means.T)) / batches, noise
         wanted *= 2
@@ -92,7 +94,10 @@ def stochastic_ascent(problem: Problem, optimiser: Any, show: Show) -> Ascent:
 
     def given_trajectory(chain: Any) -> tuple[Callable[[Array], Array], Array]:
         census = posterior.census(ensemble.kernel.acts(chain.state))
-        return lambda unknown: posterior.score(census, chain.parameters.at[scale.places].set(unknown)).log_weight, chain.parameters[scale.places]
+        return (
+            lambda unknown: posterior.score(census, chain.parameters.at[scale.places].set(unknown)).log_weight,
+            chain.parameters[scale.places],
+        )
 
     def derivatives(orders: tuple[Any, ...], chain: Any) -> Array:
         function, point = given_trajectory(chain)
@@ -100,7 +105,9 @@ def stochastic_ascent(problem: Problem, optimiser: Any, show: Show) -> Ascent:
 
     scores = ensemble.for_each_chain(lambda chain: derivatives((jax.grad,), chain)[0])
     both = ensemble.for_each_chain(lambda chain: derivatives((jax.grad, jax.hessian), chain))
-    densities = ensemble.for_each_chain(lambda vector, chain: posterior.log_density(ensemble.kernel.acts(chain.state), vector), shared=1)
+    densities = ensemble.for_each_chain(
+        lambda vector, chain: posterior.log_density(ensemble.kernel.acts(chain.state), vector), shared=1
+    )
 
     def move_to(free: np.ndarray) -> bool:
         """Refuses parameters under which some chain's trajectory could not happen."""
@@ -111,8 +118,13 @@ def stochastic_ascent(problem: Problem, optimiser: Any, show: Show) -> Ascent:
     # Warm-up sampled the parameters too. Their spread is the natural unit, and their centre the natural start.
     ensemble.run(valid=1)
     sampled = ensemble.free()
-    centre, unit = np.median(sampled, 0), sampled.std(0) if ensemble.size > 3 and sampled.std(0).all() else ensemble.scales
-    problems = [] if move_to(centre) else ["The parameters decide which trajectories are possible, so the gradient misleads."]
+    centre, unit = (
+        np.median(sampled, 0),
+        sampled.std(0) if ensemble.size > 3 and sampled.std(0).all() else ensemble.scales,
+    )
+    problems = (
+        [] if move_to(centre) else ["The parameters decide which trajectories are possible, so the gradient misleads."]
+    )
     optimiser = optimiser or optax.adam(optax.cosine_decay_schedule(section.learning_rate, section.iterations, 0.1))
     position, path, moves = jnp.zeros(len(centre)), [centre], ensemble.clock().moves
     state = optimiser.init(position)
@@ -129,13 +141,17 @@ def stochastic_ascent(problem: Problem, optimiser: Any, show: Show) -> Ascent:
     ensemble.run(valid=2 * span)
     score, information, score_noise, noise = _louis(ensemble, both, span, show)
     if noise > 2 * _INFORMATION_NOISE:
-        problems.append("The likelihood's curvature is lost in Monte Carlo noise, so the standard errors are unreliable.")
+        problems.append(
+            "The likelihood's curvature is lost in Monte Carlo noise, so the standard errors are unreliable."
+        )
     problems += [] if schedule.is_determined() else never_moved(ensemble.clock().moves - moves)
     trace = [scale.vector(point)[scale.places] for point in path]
     return Ascent(scale.vector(free)[scale.places], trace, score, information, score_noise, None, problems)
 
 
-def _climb(loss: Callable[[Array], tuple[Array, Array]], path: list[np.ndarray], optimiser: Any, iterations: int, show: Show) -> None:
+def _climb(
+    loss: Callable[[Array], tuple[Array, Array]], path: list[np.ndarray], optimiser: Any, iterations: int, show: Show
+) -> None:
     """Extend the path. No step is longer than 1, which would leave the box, or lands where the filter fails."""
     descends = optimiser is None
     optimiser = optimiser or optax.chain(optax.scale_by_lbfgs(), optax.scale(-1.0))
@@ -163,7 +179,9 @@ def exact_ascent(experiment: Experiment, network: Network, optimiser: Any, show:
     for tolerance in (_ROUGH_TOLERANCE, 0.0):
         show("choosing the box", None, "")
         attempt = best_box(experiment, network, scale.vector(path[-1]), tolerance)
-        loss = jax.jit(jax.value_and_grad(lambda free, run=attempt.run: -run(parameters.with_free(base, free)).log_evidence))
+        loss = jax.jit(
+            jax.value_and_grad(lambda free, run=attempt.run: -run(parameters.with_free(base, free)).log_evidence)
+        )
         before = path[-1]
         _climb(loss, path, optimiser, experiment.config.fit.iterations, show)
     free = path[-1]
@@ -174,6 +192,13 @@ def exact_ascent(experiment: Experiment, network: Network, optimiser: Any, show:
         return -np.asarray(loss(point)[1]) / scale.slopes(point)
 
     nudges = 1e-3 * np.eye(len(free))
-    curvature = np.array([score(free + nudge) - score(free - nudge) for nudge in nudges]) / (2e-3 * scale.slopes(free))[:, None]
-    trace, problems = [scale.vector(point)[scale.places] for point in path], accuracy_verdict(experiment, network, attempt).problems
-    return Ascent(trace[-1], trace, score(free), -(curvature + curvature.T) / 2, 0 * curvature, -float(loss(free)[0]), problems)
+    curvature = (
+        np.array([score(free + nudge) - score(free - nudge) for nudge in nudges]) / (2e-3 * scale.slopes(free))[:, None]
+    )
+    trace, problems = (
+        [scale.vector(point)[scale.places] for point in path],
+        accuracy_verdict(experiment, network, attempt).problems,
+    )
+    return Ascent(
+        trace[-1], trace, score(free), -(curvature + curvature.T) / 2, 0 * curvature, -float(loss(free)[0]), problems
+    )

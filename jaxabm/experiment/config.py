@@ -117,7 +117,9 @@ def _validated(raw: Mapping[str, Any], path: Path | None) -> Config:
     key = ".".join(map(str, location)) or "the config"
     if error["type"] == "extra_forbidden":
         within = ".".join(map(str, location[:-1]))
-        message = not_one_of(f"in [{within}], the key" if within else "the section", location[-1], _keys_at(location[:-1]))
+        message = not_one_of(
+            f"in [{within}], the key" if within else "the section", location[-1], _keys_at(location[:-1])
+        )
     elif error["type"] == "missing":
         message = f"{key} is missing."
     elif error["type"] == "value_error":

@@ -64,7 +64,9 @@ def _label_reader(axis: str, labels: tuple[Label, ...], decimal: str | None) -> 
     return read
 
 
-def _refuse_misnamed_axes(table: Table, used: set[int], summed: Mapping[str, tuple[Label, ...]], keys: list[Any]) -> None:
+def _refuse_misnamed_axes(
+    table: Table, used: set[int], summed: Mapping[str, tuple[Label, ...]], keys: list[Any]
+) -> None:
     """An axis with no column is summed over, so a misspelt title would silently change what was observed."""
     for place in sorted(set(range(len(table.header))) - used):
         title, entries = table.header[place], [cells.folded(cell) for cell in table.column(place)]
@@ -104,7 +106,11 @@ def read_data(
     by_axis = [table.parse(columns[axis], _label_reader(axis, space.axes[axis], decimal)) for axis in axes]
     labels = list(zip(*by_axis)) if axes else [()] * len(table.rows)
     times = _times(table, columns["time"], section, decimal) if timed else [0.0] * len(labels)
-    summed = {axis: space.axes[axis] for axis in space.axes if axis not in places and axis not in getattr(section, "where", {})}
+    summed = {
+        axis: space.axes[axis]
+        for axis in space.axes
+        if axis not in places and axis not in getattr(section, "where", {})
+    }
     _refuse_misnamed_axes(table, set(places.values()), summed, list(zip(times, labels)))
     return Data(table, axes, labels, times, columns["value"], decimal)
 

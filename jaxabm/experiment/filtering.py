@@ -40,7 +40,9 @@ class FilterResult:
         parameters the box may be too small, which `lost_mass` in the result shows.
         """
         if not jax.config.values["jax_enable_x64"]:
-            raise InputError("the filter needs 64-bit floats: call it, and any jax.grad of it, within `with jax.enable_x64():`.")
+            raise InputError(
+                "the filter needs 64-bit floats: call it, and any jax.grad of it, within `with jax.enable_x64():`."
+            )
         known = self._network.parameters.known
         for name in parameters.keys() - known.keys():
             raise InputError(not_one_of("the parameter", name, known))
@@ -56,16 +58,31 @@ def best_box(experiment: Experiment, network: Network, vector: np.ndarray, toler
 
 def accuracy_verdict(experiment: Experiment, network: Network, attempt: Attempt) -> Verdict:
     box, tolerance = attempt.box, experiment.config.filter.tolerance
-    notes = ["Box: " + " x ".join(f"{size} ({name}, {basis})" for size, name, basis in zip(box.sizes, network.species, box.bases)) + "."]
+    notes = [
+        "Box: "
+        + " x ".join(f"{size} ({name}, {basis})" for size, name, basis in zip(box.sizes, network.species, box.bases))
+        + "."
+    ]
     rows = network.events[1][attempt.result.log_probabilities < SURPRISING]
     if len(rows):
         named = listing(map(network.observations.describe, rows), most=5, separator="; ")
-        notes.append(f"Warning: the model makes these observations extremely surprising (log probability below {SURPRISING:g}): {named}.")
+        notes.append(
+            f"Warning: the model makes these observations extremely surprising (log probability below {SURPRISING:g}): {named}."
+        )
     if attempt.error <= tolerance:
-        return Verdict(f"Accurate: a smaller box with longer steps gives the same answer to within {attempt.error:.1g}.", notes=notes)
-    problem = f"The error may be {attempt.error:.2g} or more" if np.isfinite(attempt.error) else "No second box could check the answer"
+        return Verdict(
+            f"Accurate: a smaller box with longer steps gives the same answer to within {attempt.error:.1g}.",
+            notes=notes,
+        )
+    problem = (
+        f"The error may be {attempt.error:.2g} or more"
+        if np.isfinite(attempt.error)
+        else "No second box could check the answer"
+    )
     advice = "Raise filter.max_cells, or accept a larger filter.tolerance, or write a stepped [model] and use `run`."
-    return Verdict("Not accurate: the box could not grow enough.", [f"{problem}; the tolerance is {tolerance:g}."], [advice], notes)
+    return Verdict(
+        "Not accurate: the box could not grow enough.", [f"{problem}; the tolerance is {tolerance:g}."], [advice], notes
+    )
 
 
 def _summary(experiment: Experiment, network: Network, attempt: Attempt, sds: np.ndarray) -> dict[str, Any]:
@@ -81,12 +98,17 @@ def _summary(experiment: Experiment, network: Network, attempt: Attempt, sds: np
         "lost_mass": float(result.lost_mass),
         "box": asdict(attempt.box),
         "path": {"time": labels, "mean": result.mean.T.tolist(), "sd": sds.T.tolist()},
-        "observed": [[int(observations.step[row]), int(network.watched[row].argmax()), int(observations.value[row])] for row in alone],
+        "observed": [
+            [int(observations.step[row]), int(network.watched[row].argmax()), int(observations.value[row])]
+            for row in alone
+        ],
     }
 
 
 @double_precision
-def filter(config: Source, out: Folder | None = None, *, overrides: Overrides = None, force: bool = False) -> FilterResult:
+def filter(
+    config: Source, out: Folder | None = None, *, overrides: Overrides = None, force: bool = False
+) -> FilterResult:
     """Filter a config with [[reactions]]. The result's verdict says whether the requested accuracy was reached."""
     experiment = load_experiment(config, overrides)
     output = Output(experiment, out, "filter", force)
@@ -106,5 +128,11 @@ def filter(config: Source, out: Folder | None = None, *, overrides: Overrides = 
     )
     with output.writing() as folder:
         if folder:
-            write_brief(folder, "filter", verdict, _summary(experiment, network, attempt, sds), filtered=with_plain_times(filtered))
+            write_brief(
+                folder,
+                "filter",
+                verdict,
+                _summary(experiment, network, attempt, sds),
+                filtered=with_plain_times(filtered),
+            )
     return FilterResult(float(result.log_evidence), filtered, verdict, network, attempt)

@@ -39,7 +39,9 @@ def _range_as_prior(name: str, kind: str, value: float) -> dict[str, Any]:
     if kind == "real":
         return {"prior": "uniform", "low": value - 10 * (1 + abs(value)), "high": value + 10 * (1 + abs(value))}
     if value == 0 or (kind == "probability" and value == 1):
-        raise InputError(f"parameters.{name} = {value:g} is the edge of its range, where a fit cannot start. Move it, or set fit.parameters.")
+        raise InputError(
+            f"parameters.{name} = {value:g} is the edge of its range, where a fit cannot start. Move it, or set fit.parameters."
+        )
     if kind == "rate":
         return {"prior": "log_normal", "mu": math.log(value), "sigma": 0.5}
     return {"prior": "beta", "alpha": 1 + 4 * value, "beta": 1 + 4 * (1 - value)}
@@ -52,10 +54,16 @@ def _with_ranges(experiment: Experiment, parameters: Parameters) -> Experiment:
     for name in set(chosen) - set(parameters.names):
         raise InputError(not_one_of("in fit.parameters, the parameter", name, parameters.names))
     if left_out := [name for name in parameters.priors if name not in chosen]:
-        raise InputError(f"fit.parameters leaves out {listing(left_out)}, which then needs a number rather than a prior.")
+        raise InputError(
+            f"fit.parameters leaves out {listing(left_out)}, which then needs a number rather than a prior."
+        )
     if not chosen:
         raise InputError("there is no parameter to fit.")
-    ranges = {name: _range_as_prior(name, parameters.kinds[name], parameters.known[name]) for name in chosen if name in parameters.known}
+    ranges = {
+        name: _range_as_prior(name, parameters.kinds[name], parameters.known[name])
+        for name in chosen
+        if name in parameters.known
+    }
     return experiment.varied({"parameters": experiment.config.parameters | ranges}) if ranges else experiment
 
 
@@ -68,12 +76,16 @@ def _conclude(parameters: Parameters, ascent: Ascent) -> tuple[np.ndarray, np.nd
         scaled = ascent.information / np.sqrt(np.outer(diagonal, diagonal))
     if not np.isfinite(scaled).all() or (diagonal <= 0).any() or np.linalg.eigvalsh(scaled).min() < 1e-6:
         flat = [name for name, curvature in zip(names, diagonal) if not curvature > 0] or names
-        problems.append(f"The likelihood has no peak here in {listing(flat)}: the data may not determine it, or the peak is at an edge.")
+        problems.append(
+            f"The likelihood has no peak here in {listing(flat)}: the data may not determine it, or the peak is at an edge."
+        )
     else:
         covariance = np.linalg.inv(ascent.information)
         step, errors = covariance @ ascent.score, np.sqrt(np.diag(covariance))
         distance, noise = math.sqrt(ascent.score @ step), math.sqrt(np.trace(covariance @ ascent.score_noise))
-        if outside := [name for name, inside in zip(names, (low < estimate + step) & (estimate + step < high)) if not inside]:
+        if outside := [
+            name for name, inside in zip(names, (low < estimate + step) & (estimate + step < high)) if not inside
+        ]:
             problems.append(f"The likelihood still rises at the edge of the range of {listing(outside)}.")
         elif distance > _MOST_DISTANCE + 2 * noise or noise > _MOST_DISTANCE:
             problems.append(f"The maximum is about {distance:.2g} standard errors away, give or take {noise:.2g}.")
@@ -81,8 +93,14 @@ def _conclude(parameters: Parameters, ascent: Ascent) -> tuple[np.ndarray, np.nd
             estimate = estimate + step
     if not problems:
         return estimate, errors, Verdict("Converged: the estimate is a maximum of the likelihood.")
-    advice = "Raise fit.iterations or sampler.chains, widen a prior's range, or fit fewer parameters with fit.parameters."
-    return estimate, errors, Verdict("Not converged: these estimates are not known to be a maximum.", problems, [advice])
+    advice = (
+        "Raise fit.iterations or sampler.chains, widen a prior's range, or fit fewer parameters with fit.parameters."
+    )
+    return (
+        estimate,
+        errors,
+        Verdict("Not converged: these estimates are not known to be a maximum.", problems, [advice]),
+    )
 
 
 @double_precision
@@ -113,11 +131,19 @@ def fit(
             parameters, ascent = network.parameters, exact_ascent(ranged, network, optimiser, show)
     names, (estimate, errors, verdict) = list(parameters.priors), _conclude(parameters, ascent)
     trace = pd.DataFrame(ascent.trace, columns=names).rename_axis("iteration ").reset_index().rename(columns=str.strip)
-    result = Fit(dict(zip(names, estimate.tolist())), dict(zip(names, errors.tolist())), trace, verdict, ascent.log_evidence)
+    result = Fit(
+        dict(zip(names, estimate.tolist())), dict(zip(names, errors.tolist())), trace, verdict, ascent.log_evidence
+    )
     with output.writing() as folder:
         if folder:
-            known_errors = {name: error if math.isfinite(error) else None for name, error in result.standard_errors.items()}
-            summary = {"estimates": result.estimates, "standard_errors": known_errors, "log_evidence": result.log_evidence}
+            known_errors = {
+                name: error if math.isfinite(error) else None for name, error in result.standard_errors.items()
+            }
+            summary = {
+                "estimates": result.estimates,
+                "standard_errors": known_errors,
+                "log_evidence": result.log_evidence,
+            }
             table = pd.DataFrame({"parameter": names, "estimate": estimate, "standard_error": errors})
             write_brief(folder, "fit", verdict, summary, estimates=table, trace=trace)
     return result

@@ -43,11 +43,15 @@ def check_folder(experiment: Experiment, folder: Path, command: str, force: bool
         return []
     inputs = _inputs(experiment)
     if own := [path.name for path in held if any(path.resolve() in (used, *used.parents) for used in inputs)]:
-        raise InputError(f"writing to {folder} would replace this command's own input ({listing(own)}). Use another folder.")
+        raise InputError(
+            f"writing to {folder} would replace this command's own input ({listing(own)}). Use another folder."
+        )
     if held and not force:
         resume = ", --resume to go on with them," if (folder / CHECKPOINT).exists() else ""
         names = listing((path.name for path in held), 4)
-        raise InputError(f"{folder} already holds results ({names}). Use --force to replace them{resume} or another folder.")
+        raise InputError(
+            f"{folder} already holds results ({names}). Use --force to replace them{resume} or another folder."
+        )
     return held
 
 

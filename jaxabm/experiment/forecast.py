@@ -26,7 +26,9 @@ def _carry_forward(result: Result, steps: int, seed: int) -> xr.DataTree:
     model, final = stored_model(result), result.tree["final_state"]
     chains, draws, states = final["occupancy"].shape
     records, rng = final["record_states"].to_numpy().astype(float), host_rng(seed, _FORECAST)
-    limits.at_most(limits.RECORD_BYTES, 4 * chains * draws * steps * len(records), "bytes of forecast", "Use fewer steps.")
+    limits.at_most(
+        limits.RECORD_BYTES, 4 * chains * draws * steps * len(records), "bytes of forecast", "Use fewer steps."
+    )
     limits.at_most(limits.CELLS, steps * states * len(model.acts), "steps x states x acts", "Use fewer steps.")
     starts = final["occupancy"].to_numpy().reshape(-1, states)
     vectors = final["parameters"].to_numpy().reshape(len(starts), -1)
@@ -42,11 +44,18 @@ def _carry_forward(result: Result, steps: int, seed: int) -> xr.DataTree:
     origin = pd.Timestamp(last).to_pydatetime() if last.dtype.kind == "M" else float(last)
     times, mean = Timeline(origin, float(result.posterior.attrs["time_step"]), steps).times(), sums[0] / len(starts)
     by_record = totals.reshape(chains, draws, steps + 1, -1)
-    values = {name: (("chain", "draw", "time"), by_record[..., place]) for place, name in enumerate(final["record"].to_numpy())}
+    values = {
+        name: (("chain", "draw", "time"), by_record[..., place])
+        for place, name in enumerate(final["record"].to_numpy())
+    }
     groups = {
         "/": xr.Dataset(attrs=tree.stamp(seed=seed)),
-        "predictions": xr.Dataset(tree.named_variables(values), {"chain": final["chain"], "draw": final["draw"], "time": times}),
-        "occupancy": tree.by_state(model.space, times, mean=mean, sd=np.sqrt(np.maximum(sums[1] / len(starts) - mean**2, 0))),
+        "predictions": xr.Dataset(
+            tree.named_variables(values), {"chain": final["chain"], "draw": final["draw"], "time": times}
+        ),
+        "occupancy": tree.by_state(
+            model.space, times, mean=mean, sd=np.sqrt(np.maximum(sums[1] / len(starts) - mean**2, 0))
+        ),
     }
     return xr.DataTree.from_dict(groups)
 
@@ -56,7 +65,13 @@ def forecast_table(forecast: xr.DataTree) -> pd.DataFrame:
     for variable in forecast["predictions"].data_vars.values():
         draws = variable.to_numpy().reshape(-1, variable.shape[-1])
         low, high = np.quantile(draws, INTERVAL, axis=0)
-        columns = {"time": variable["time"].to_numpy(), "mean": draws.mean(0), "sd": draws.std(0), "q05": low, "q95": high}
+        columns = {
+            "time": variable["time"].to_numpy(),
+            "mean": draws.mean(0),
+            "sd": draws.std(0),
+            "q05": low,
+            "q95": high,
+        }
         tables.append(pd.DataFrame({"variable": tree.shown_name(variable), **columns}))
     return with_plain_times(pd.concat(tables, ignore_index=True))
 

@@ -92,7 +92,9 @@ def build_parameters(experiment: Experiment, declared: Mapping[str, str], start:
 
 def build_likelihood(experiment: Experiment, number: int, parameters: Parameters) -> Likelihood:
     block = experiment.config.observations[number]
-    program = find_function(experiment, block.kind, f"observations.{number}.kind", {"count": None, "presence": presence})
+    program = find_function(
+        experiment, block.kind, f"observations.{number}.kind", {"count": None, "presence": presence}
+    )
     return Count(block.detection) if program is None else trace_observation(program, parameters.kinds, block.detection)
 
 
@@ -171,5 +173,14 @@ def build_observations(
     numbers, step, value, low, high, chosen = np.array(rows.facts, np.int64).reshape(-1, 6).T
     selections = incidence(rows.selections, space.size)
     return Observations(
-        tuple(likelihoods), numbers, step, value, low, high, selections, chosen, tuple(rows.sources), tuple(rows.subjects)
+        tuple(likelihoods),
+        numbers,
+        step,
+        value,
+        low,
+        high,
+        selections,
+        chosen,
+        tuple(rows.sources),
+        tuple(rows.subjects),
     )

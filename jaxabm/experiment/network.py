@@ -48,7 +48,9 @@ def build_network(experiment: Experiment, observed: bool = True, extra_times: in
     start = build_start(experiment, space)
     parameters = build_parameters(experiment, rates, start)
     blocks = [read_block(experiment, number, space) for number in range(len(config.observations)) if observed]
-    times = np.unique([since for data in blocks for since in data.table.parse(data.times, lambda time: elapsed(timeline, time))])
+    times = np.unique(
+        [since for data in blocks for since in data.table.parse(data.times, lambda time: elapsed(timeline, time))]
+    )
     if observed and not len(times):
         raise InputError("the filter needs at least one observation.")
     observations = build_observations(
@@ -60,4 +62,10 @@ def build_network(experiment: Experiment, observed: bool = True, extra_times: in
         lambda step: timeline.label(times[step]),
     )
     finer = np.union1d(times, np.linspace(0, times[-1], extra_times)) if extra_times else times
-    return Network(reactions, parameters, start, replace(observations, step=np.searchsorted(finer, times)[observations.step]), finer)
+    return Network(
+        reactions,
+        parameters,
+        start,
+        replace(observations, step=np.searchsorted(finer, times)[observations.step]),
+        finer,
+    )

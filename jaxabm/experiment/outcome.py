@@ -34,7 +34,10 @@ def _fixed_test(problem: Problem) -> Any:
         if record >= len(problem.record_names):
             return False
         members = problem.records[[record]].indices
-        same_rows = (np.array_equal(np.sort(matrix[[row]].indices), step * states + members) for row in np.flatnonzero(exact & (observations.step == step)))
+        same_rows = (
+            np.array_equal(np.sort(matrix[[row]].indices), step * states + members)
+            for row in np.flatnonzero(exact & (observations.step == step))
+        )
         if pinned[step, members].all() or any(same_rows):
             return True
         if problem.polytope is None or next(proofs, None) is None:
@@ -47,9 +50,13 @@ def _fixed_test(problem: Problem) -> Any:
 def _truth_groups(problem: Problem) -> dict[str, xr.Dataset]:
     section, times, groups = problem.experiment.config.truth, problem.timeline.times(), {}
     known = section.parameters if section else {}
-    values: dict[str, Any] = {name: ((), value) for name, value in known.items() if name in problem.posterior.parameters.priors}
+    values: dict[str, Any] = {
+        name: ((), value) for name, value in known.items() if name in problem.posterior.parameters.priors
+    }
     if problem.truth is not None:
-        values |= {name: (("time",), total) for name, total in zip(problem.record_names, problem.records @ problem.truth.T)}
+        values |= {
+            name: (("time",), total) for name, total in zip(problem.record_names, problem.records @ problem.truth.T)
+        }
         groups["true_occupancy"] = tree.by_state(problem.posterior.model.space, times, value=problem.truth)
     return groups | ({"truth": xr.Dataset(tree.named_variables(values), {"time": times})} if values else {})
 
@@ -67,7 +74,9 @@ def gather_result(problem: Problem, schedule: Schedule, folder: Path | None) -> 
     rates = ensemble.acceptance()
     groups = tree.draw_groups(posterior, schedule.draws, problem.record_names, times, ensemble.seed) | {
         "summary": tree.table_group(labels | {name: column[:-1] for name, column in table.items()}, "quantity"),
-        "acceptance": xr.Dataset({"rate": (("chain", "move"), np.column_stack(list(rates.values())))}, {"move": list(rates)}),
+        "acceptance": xr.Dataset(
+            {"rate": (("chain", "move"), np.column_stack(list(rates.values())))}, {"move": list(rates)}
+        ),
         "model": model_group(posterior.model),
     }
     attributes = tree.stamp(
@@ -89,7 +98,11 @@ def write_result(result: Result, folder: Path) -> None:
     write_csv(folder / "occupancy.csv", with_plain_times(result.occupancy))
     last = trajectory_file(folder, int(result.posterior["draw"][-1]))
     # What an earlier, shorter run left behind no longer matches these draws.
-    for stale in ["forecast.nc", "forecast.csv", *(path for path in (folder / TRAJECTORIES).glob("draw-*") if path > last)]:
+    for stale in [
+        "forecast.nc",
+        "forecast.csv",
+        *(path for path in (folder / TRAJECTORIES).glob("draw-*") if path > last),
+    ]:
         (folder / stale if isinstance(stale, str) else stale).unlink(missing_ok=True)
     write_report(result, folder)
     checkpoint.discard_previous(folder / CHECKPOINT)

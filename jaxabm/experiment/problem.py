@@ -56,12 +56,18 @@ class Problem:
     @property
     def title(self) -> str:
         name = self.experiment.config.model.name  # type: ignore[union-attr]
-        return name.replace("\\", "/").rpartition("/")[2] if isinstance(name, str) else getattr(name, "__name__", "a model")
+        return (
+            name.replace("\\", "/").rpartition("/")[2]
+            if isinstance(name, str)
+            else getattr(name, "__name__", "a model")
+        )
 
     @property
     def quantity_names(self) -> list[str]:
         times = [self.timeline.label(step) for step in range(self.posterior.steps + 1)]
-        return [f"{name} at {time}" for name in self.record_names for time in times] + [*self.posterior.parameters.priors]
+        return [f"{name} at {time}" for name in self.record_names for time in times] + [
+            *self.posterior.parameters.priors
+        ]
 
     def identity(self, kernel: Kernel) -> dict[str, str]:
         """Digests of all that the draws depend on, by what to call it if it changes."""
@@ -100,8 +106,12 @@ def _default_records(space: StateSpace, taken: set[str]) -> list[RecordSection]:
         if len(labels) <= _MOST_DEFAULT_RECORDS and (isinstance(label, str) or len(space.axes) == 1)
     ]
     labels = [label for _, label in kinds]
-    plain = all(isinstance(label, str) and label.strip(". ") for label in labels) and len({*labels} - taken) == len(labels)
-    records = [RecordSection(name=f"{label}" if plain else f"{axis}_{label}", where={axis: label}) for axis, label in kinds]
+    plain = all(isinstance(label, str) and label.strip(". ") for label in labels) and len({*labels} - taken) == len(
+        labels
+    )
+    records = [
+        RecordSection(name=f"{label}" if plain else f"{axis}_{label}", where={axis: label}) for axis, label in kinds
+    ]
     return records or [RecordSection(name="agents")]
 
 
@@ -111,7 +121,9 @@ def _truth(experiment: Experiment, space: StateSpace, timeline: Timeline) -> np.
         return None
     data = read_data(section, experiment.folder, "truth", space)
     if missing := [axis for axis in space.axes if axis not in data.axes]:
-        raise InputError(f'{data.table.name}: the truth needs a column for every axis, and has none for "{missing[0]}".')
+        raise InputError(
+            f'{data.table.name}: the truth needs a column for every axis, and has none for "{missing[0]}".'
+        )
     truth = np.zeros((timeline.steps + 1, space.size), np.int64)
     truth[data.table.parse(data.times, timeline.step_of), list(map(space.index, data.labels))] = data.counts()
     return truth
@@ -121,7 +133,9 @@ def build_problem(experiment: Experiment, observed: bool = True) -> Problem:
     """With `observed` false, the observation files and the truth are not read."""
     config, section = experiment.config, experiment.config.model
     if section is None:
-        raise InputError("this config has [[reactions]], which `filter`, `fit` and `check` take. This command needs [model].")
+        raise InputError(
+            "this config has [[reactions]], which `filter`, `fit` and `check` take. This command needs [model]."
+        )
     definition = load_model(experiment, section.name, section.options)
     space = StateSpace(definition.axes)
     cells = (section.steps + 1) * space.size * len(definition.acts)
@@ -136,7 +150,9 @@ def build_problem(experiment: Experiment, observed: bool = True) -> Problem:
     config.record = config.record or _default_records(space, taken)
     for record in config.record:
         if record.name in taken or not record.name.isprintable():
-            raise InputError(f"a record cannot be called {record.name!r}: names must be printable, and this one unused.")
+            raise InputError(
+                f"a record cannot be called {record.name!r}: names must be printable, and this one unused."
+            )
         taken.add(record.name)
     members = [select(space, record.where, f'the `where` of record "{record.name}"') for record in config.record]
     truth = _truth(experiment, space, timeline) if observed else None
@@ -154,7 +170,10 @@ def _choose(problem: Problem) -> tuple[str, str]:
         return "worm", "the pivot kernel needs an exclusion rule"
     entries = estimated_entries(posterior)
     if entries > _SMALL_TABLEAU:
-        return "worm", f"a tableau would have about {entries:,} entries, and the worm is faster above {_SMALL_TABLEAU:,}"
+        return (
+            "worm",
+            f"a tableau would have about {entries:,} entries, and the worm is faster above {_SMALL_TABLEAU:,}",
+        )
     return "pivot", f"the tableau is small, at about {entries:,} entries"
 
 
@@ -185,6 +204,7 @@ def build_kernel(problem: Problem, annealed: bool = False, processes: int = 1) -
         what = "tableaux" if name == "pivot" else "trajectories"
         raise InputError(
             f"the {what} of {sampler.chains:,} chains need {limits.in_bytes(needed)} of memory, and this machine has "
-            f"{limits.in_bytes(limits.memory_bytes())}. Use fewer chains" + (' or kernel = "worm".' if name == "pivot" else ".")
+            f"{limits.in_bytes(limits.memory_bytes())}. Use fewer chains"
+            + (' or kernel = "worm".' if name == "pivot" else ".")
         )
     return kernel, reason

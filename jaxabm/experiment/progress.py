@@ -38,7 +38,9 @@ def progress_bar(enabled: bool) -> Iterator[Show]:
         task = bar.add_task("compiling", total=None, detail="")
 
         def show(phase: str, share: float | None, detail: str) -> None:
-            bar.update(task, description=phase, total=None if share is None else 1.001, completed=share or 0, detail=detail)
+            bar.update(
+                task, description=phase, total=None if share is None else 1.001, completed=share or 0, detail=detail
+            )
             if not live and (phase != last[0] or time.monotonic() - float(last[1]) > _LOG_SECONDS):  # type: ignore[arg-type]
                 say(enabled, f"{phase}: {detail}" if detail else phase)
                 last[:] = phase, time.monotonic()

@@ -41,7 +41,9 @@ def _sample(problem: Problem, schedule: Schedule, folder: Path | None, identity:
             if stop or due:
                 save()
             if stop:
-                raise Interrupted(signals[0] if signals else 15, "Stopped." + " Go on with --resume." * (folder is not None))
+                raise Interrupted(
+                    signals[0] if signals else 15, "Stopped." + " Go on with --resume." * (folder is not None)
+                )
 
         drive(schedule, show, sampler.max_seconds, after_chunk=after_chunk)
         save()
@@ -75,12 +77,17 @@ def run_experiment(
     plan_of(problem)
     kernel, reason = build_kernel(problem, processes=cluster.size)
     progress &= cluster.leads
-    say(progress, f"Kernel: {kernel.name}, because {reason}. {sampler.chains} chains on {len(devices) * cluster.size} {devices[0].platform} devices.")
+    say(
+        progress,
+        f"Kernel: {kernel.name}, because {reason}. {sampler.chains} chains on {len(devices) * cluster.size} {devices[0].platform} devices.",
+    )
     schedule, identity = start_schedule(problem, kernel, devices, cluster), problem.identity(kernel)
     if folder is not None and resuming:
         checkpoint.restore(folder / CHECKPOINT, schedule, identity)
         if sampler.draws is not None and schedule.sampled > sampler.draws:
-            raise InputError(f"the run already has {schedule.sampled} draws, more than sampler.draws = {sampler.draws}.")
+            raise InputError(
+                f"the run already has {schedule.sampled} draws, more than sampler.draws = {sampler.draws}."
+            )
     if folder is not None and sampler.store_trajectories:
         schedule.on_draw = _trajectory_writer(schedule, folder)
     cluster.any(False)  # no process may write before all have looked at the folder

@@ -23,9 +23,13 @@ _COUNTER_BYTES = 32
 
 def plan_of(problem: Problem) -> Plan:
     sampler = problem.experiment.config.sampler
-    per_draw = sampler.chains * (4 * len(problem.quantity_names) + 8 * len(problem.posterior.parameters.names) + _COUNTER_BYTES)
+    per_draw = sampler.chains * (
+        4 * len(problem.quantity_names) + 8 * len(problem.posterior.parameters.names) + _COUNTER_BYTES
+    )
     draws = sampler.draws or 4 * diagnostics.LEAST_ESS_PER_CHAIN
-    limits.at_most(limits.RECORD_BYTES, draws * per_draw, "bytes of recorded draws", "Use fewer draws, chains or records.")
+    limits.at_most(
+        limits.RECORD_BYTES, draws * per_draw, "bytes of recorded draws", "Use fewer draws, chains or records."
+    )
     limits.at_most(MOST_STEPS // 100, (sampler.draws or 1) * (sampler.thin or 1), "sampler.draws x sampler.thin")
     return Plan(sampler.target_ess, sampler.warmup, sampler.draws, sampler.thin)
 
@@ -50,7 +54,9 @@ def _position(schedule: Schedule) -> tuple[float | None, str]:
         return draws / schedule.window_draws(), f"trying {progress.thin:,} steps a draw"
     if plan.draws is not None:
         return draws / plan.draws, f"{draws:,} of {plan.draws:,} draws"
-    return draws / progress.next_check, f"{draws:,} draws" + (f", ESS {progress.ess:,.0f} at the last look" if progress.ess else "")
+    return draws / progress.next_check, f"{draws:,} draws" + (
+        f", ESS {progress.ess:,.0f} at the last look" if progress.ess else ""
+    )
 
 
 def drive(
@@ -88,5 +94,7 @@ def warmed_up(problem: Problem, show: Show, annealed: bool = False) -> Schedule:
     schedule = start_schedule(problem, build_kernel(problem, annealed)[0], devices, Cluster())
     drive(schedule, show, sampler.max_seconds, until=lambda: schedule.progress.phase == SAMPLE)
     if schedule.progress.cut_short:
-        raise InputError("sampler.max_seconds passed before the chains had warmed up. Raise it, or set warmup and thin.")
+        raise InputError(
+            "sampler.max_seconds passed before the chains had warmed up. Raise it, or set warmup and thin."
+        )
     return schedule

@@ -29,7 +29,9 @@ def _mean_or_name(value: Any) -> Any:
 
 def _number_or_prior(value: Any) -> Any:
     if not isinstance(value, dict) and not _finite(value):
-        raise ValueError(f'must be a finite number or a prior such as {{ prior = "uniform", low = 0, high = 1 }}, not {value!r}')
+        raise ValueError(
+            f'must be a finite number or a prior such as {{ prior = "uniform", low = 0, high = 1 }}, not {value!r}'
+        )
     return value
 
 

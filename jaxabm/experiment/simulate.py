@@ -54,7 +54,9 @@ class _Design:
     steps: list[Any]
 
 
-def _design(experiment: Experiment, number: int, space: StateSpace, steps: int | None, step_of: Callable[..., Any]) -> _Design:
+def _design(
+    experiment: Experiment, number: int, space: StateSpace, steps: int | None, step_of: Callable[..., Any]
+) -> _Design:
     """The rows of the block's file, if there is one. Otherwise a random share of all times and places."""
     block = experiment.config.observations[number]
     selected = select(space, block.where, f"observations.{number}.where")
@@ -63,7 +65,9 @@ def _design(experiment: Experiment, number: int, space: StateSpace, steps: int |
         data = data if data.values else read_block(experiment, number, space, blank_rows=True)
         return _Design(data.axes, data.labels, data.table.parse(data.times, step_of))
     if steps is None:
-        raise InputError(f"to simulate [[reactions]], observations.{number} needs a file that lists the times to observe.")
+        raise InputError(
+            f"to simulate [[reactions]], observations.{number} needs a file that lists the times to observe."
+        )
     axes = block.by if block.by is not None else [axis for axis in space.axes if axis not in block.where]
     for axis in set(axes) - space.axes.keys():
         raise InputError(not_one_of(f"in observations.{number}.by, the axis", axis, space.axes))
@@ -73,19 +77,31 @@ def _design(experiment: Experiment, number: int, space: StateSpace, steps: int |
     count = math.ceil(block.density * len(times) * len(places))
     limits.at_most(limits.ROWS, count, "observation rows", "Lower the density.")
     # The same seed at a lower density keeps a subset of the rows.
-    rows = np.sort(host_rng(experiment.config.sampler.seed, _SIMULATION, number, 0).permutation(len(times) * len(places))[:count])
+    rows = np.sort(
+        host_rng(experiment.config.sampler.seed, _SIMULATION, number, 0).permutation(len(times) * len(places))[:count]
+    )
     return _Design(list(axes), [places[row % len(places)] for row in rows], [times[row // len(places)] for row in rows])
 
 
 def _observe(
-    experiment: Experiment, number: int, design: _Design, space: StateSpace, occupancy: Any, parameters: Parameters, vector: Any
+    experiment: Experiment,
+    number: int,
+    design: _Design,
+    space: StateSpace,
+    occupancy: Any,
+    parameters: Parameters,
+    vector: Any,
 ) -> dict[str, Any]:
     block = experiment.config.observations[number]
     states = {labels: row_states(space, block, design.axes, labels) for labels in set(design.labels)}
-    agents = np.array([occupancy[step][states[labels]].sum() for step, labels in zip(design.steps, design.labels)], np.int64)
+    agents = np.array(
+        [occupancy[step][states[labels]].sum() for step, labels in zip(design.steps, design.labels)], np.int64
+    )
     rng = host_rng(experiment.config.sampler.seed, _SIMULATION, number, 1)
     values = build_likelihood(experiment, number, parameters).sample(agents, parameters.named(vector), rng)
-    return {axis: [labels[place] for labels in design.labels] for place, axis in enumerate(design.axes)} | {"value": values}
+    return {axis: [labels[place] for labels in design.labels] for place, axis in enumerate(design.axes)} | {
+        "value": values
+    }
 
 
 def _prior_run(problem: Any, rng: np.random.Generator, progress: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -127,9 +143,16 @@ def _simulated(experiment: Experiment, progress: bool) -> Simulation:
         occupancy = {0: network.start.sample(1, parameters.named(vector), rng)[0]}
         for time in sorted({time for design in designs for time in design.steps} - {0}):
             last = max(occupancy)
-            occupancy[time] = simulate_network(network.reactions, occupancy[last][None], time - last, parameters.named(vector), rng)[0]
+            occupancy[time] = simulate_network(
+                network.reactions, occupancy[last][None], time - last, parameters.named(vector), rng
+            )[0]
     observations = [
-        pd.DataFrame({"time": timeline.times(np.array(design.steps)), **_observe(experiment, number, design, space, occupancy, parameters, vector)})
+        pd.DataFrame(
+            {
+                "time": timeline.times(np.array(design.steps)),
+                **_observe(experiment, number, design, space, occupancy, parameters, vector),
+            }
+        )
         for number, design in enumerate(designs)
     ]
     truth = occupancy_table(space, timeline.times(np.array(list(occupancy))), np.array(list(occupancy.values())))
@@ -144,7 +167,11 @@ def simulate_experiment(experiment: Experiment, out: Folder | None, force: bool,
         if folder:
             folder, written = folder.absolute(), config.model_copy()
             files = [folder / f"simulated-{number}.csv" for number in range(len(config.observations))]
-            for path, table in [*zip(files, simulation.observations), (folder / "truth.csv", simulation.truth), (folder / "acts.csv", simulation.acts)]:
+            for path, table in [
+                *zip(files, simulation.observations),
+                (folder / "truth.csv", simulation.truth),
+                (folder / "acts.csv", simulation.acts),
+            ]:
                 if table is not None:
                     write_csv(path, with_plain_times(table))
             written.observations = [
@@ -158,7 +185,12 @@ def simulate_experiment(experiment: Experiment, out: Folder | None, force: bool,
 
 @double_precision
 def simulate(
-    config: Source, out: Folder | None = None, *, overrides: Overrides = None, force: bool = False, progress: bool = True
+    config: Source,
+    out: Folder | None = None,
+    *,
+    overrides: Overrides = None,
+    force: bool = False,
+    progress: bool = True,
 ) -> Simulation:
     """Draw parameters, a trajectory and observations. With `out`, also write them and a config that uses them."""
     return simulate_experiment(load_experiment(config, overrides), out, force, progress)

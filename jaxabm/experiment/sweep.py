@@ -27,7 +27,9 @@ def _lists(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, li
         if isinstance(values, Mapping):
             yield from _lists(values, f"{prefix}{key}.")
         elif not isinstance(values, list) or not values or "." not in prefix + key:
-            raise InputError(f'in [sweep], {prefix}{key} must name a key and list its values, as in "sampler.seed" = [1, 2].')
+            raise InputError(
+                f'in [sweep], {prefix}{key} must name a key and list its values, as in "sampler.seed" = [1, 2].'
+            )
         else:
             yield prefix + key, values
 
@@ -46,7 +48,13 @@ def _simulates(experiment: Experiment) -> bool:
 
 @double_precision
 def sweep(
-    config: Source, out: Folder, *, overrides: Overrides = None, force: bool = False, resume: bool = False, progress: bool = True
+    config: Source,
+    out: Folder,
+    *,
+    overrides: Overrides = None,
+    force: bool = False,
+    resume: bool = False,
+    progress: bool = True,
 ) -> "pd.DataFrame":
     """Run each combination in its own folder under `out`, and return the table that comparison.csv holds.
 
@@ -67,14 +75,24 @@ def sweep(
     with claimed(folder, stale):
         for number, (setting, varied) in enumerate(runs, 1):
             name = f"run-{number:03}"
-            shown = {key: value if isinstance(value, str | int | float) else json.dumps(value, default=str) for key, value in setting.items()}
+            shown = {
+                key: value if isinstance(value, str | int | float) else json.dumps(value, default=str)
+                for key, value in setting.items()
+            }
             say(progress, f"{name} of {len(runs)}: " + ", ".join(f"{key} = {value}" for key, value in shown.items()))
             if _simulates(varied):
                 simulate_experiment(varied, folder / name / "data", True, progress)
                 varied = load_experiment(folder / name / "data" / "config.toml")
             result = run_experiment(varied, folder / name, False, resume, progress, Cluster())
-            facts = {"run": name, **shown, "converged": result.converged, "sampling_time": result.posterior.attrs["sampling_time"]}
-            tables.append(pd.concat([pd.DataFrame(facts, result.summary.index), with_plain_times(result.summary)], axis=1))
+            facts = {
+                "run": name,
+                **shown,
+                "converged": result.converged,
+                "sampling_time": result.posterior.attrs["sampling_time"],
+            }
+            tables.append(
+                pd.concat([pd.DataFrame(facts, result.summary.index), with_plain_times(result.summary)], axis=1)
+            )
         comparison = pd.concat(tables, ignore_index=True)
         write_config(experiment, folder, "run")
         write_csv(folder / "comparison.csv", comparison)

@@ -181,7 +181,9 @@ def read_table(section: FileSection, folder: Path, label: str, required: list[st
                 table.rows.append(row)
                 limits.at_most(limits.ROWS, len(table.rows), "rows")
     except OSError as error:
-        raise InputError(f"cannot read {section.file} for {label}: {error.strerror} (paths start at {folder}).") from None
+        raise InputError(
+            f"cannot read {section.file} for {label}: {error.strerror} (paths start at {folder})."
+        ) from None
     except (InputError, csv.Error) as error:
         raise InputError(f"{name}: {error}" if section.file is not None else str(error)) from None
     return table

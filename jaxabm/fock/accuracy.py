@@ -127,13 +127,19 @@ def choose_box(network: Network, vector: np.ndarray, tolerance: float, basis: st
         result = attempts[-1].result
         if attempts[-1].error <= tolerance:
             return attempts[-1]
-        if DESELBY not in bases and CHARLIER not in np.array(bases)[~_only_counted(network)] and not np.isfinite(result.log_evidence):
+        if (
+            DESELBY not in bases
+            and CHARLIER not in np.array(bases)[~_only_counted(network)]
+            and not np.isfinite(result.log_evidence)
+        ):
             break
     if finite := [attempt for attempt in attempts if np.isfinite(attempt.result.log_evidence)]:
         return min(finite, key=lambda attempt: attempt.error)
     failures = network.events[1][~np.isfinite(result.log_probabilities)]
     if result.gave_up or not len(failures) or failures[0] < 0:
-        raise InputError("the populations or rates are too large for the filter's dense box. Use `run` with a stepped model.")
+        raise InputError(
+            "the populations or rates are too large for the filter's dense box. Use `run` with a stepped model."
+        )
     raise InputError(
         f"{network.observations.describe(failures[0])} is impossible, or too improbable to compute, "
         "given the model and the earlier counts."

@@ -100,7 +100,9 @@ class Mixture:
         change = jnp.pad(self.apply(hamiltonian).coefficients, (0, 1))
         padded = self._expansion(len(change) - len(self.coefficients)).coefficients
         speeds = expansion.best_rate_changes(self._bases, padded, change)
-        left = change - sum(speed * expansion.rate_direction(self._bases, padded, axis) for axis, speed in enumerate(speeds))
+        left = change - sum(
+            speed * expansion.rate_direction(self._bases, padded, axis) for axis, speed in enumerate(speeds)
+        )
         return dict(zip(self.rates, speeds.tolist())), Mixture(np.asarray(left), self.rates)
 
 
@@ -116,4 +118,7 @@ class Deselby(Mixture):
         super().__init__(coefficients, rates)
 
     def sample(self, rng: np.random.Generator, size: int | None = None) -> dict[str, Array]:
-        return {name: length - 1 + rng.poisson(rate, size) for (name, rate), length in zip(self.rates.items(), self.coefficients.shape)}
+        return {
+            name: length - 1 + rng.poisson(rate, size)
+            for (name, rate), length in zip(self.rates.items(), self.coefficients.shape)
+        }

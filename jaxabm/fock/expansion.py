@@ -48,7 +48,9 @@ def _on_one_species(bases: Sequence[str], state: Expansion, array: Array, axis: 
     raises = [(count, math.comb(up, count)) for count in range(up + 1)] if bases[axis] == CHARLIER else [(up, 1)]
     for raised, ways in raises:
         for lowered in [down] if bases[axis] == PLAIN else range(down + 1):
-            falling = math.prod((shifts - raised + lowered - taken for taken in range(lowered)), start=jnp.ones_like(shifts))
+            falling = math.prod(
+                (shifts - raised + lowered - taken for taken in range(lowered)), start=jnp.ones_like(shifts)
+            )
             weight = ways * math.comb(down, lowered) * state.rates[axis] ** (down - lowered) * falling
             total += along(weight, axis, array.ndim) * _moved(array, axis, raised - lowered)
     return total

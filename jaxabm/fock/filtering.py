@@ -119,7 +119,9 @@ def _slide(box: Box, current: _Pass) -> _Pass:
         weights = expansion.marginal(box.bases, sizes, axis)
         weights /= weights.sum()
         edges.append(weights[-2:].sum() + jnp.where(state.offsets[axis] > 0, weights[:2].sum(), 0))
-        by = jnp.maximum(jnp.rint(jnp.nan_to_num(weights @ jnp.arange(size))).astype(int) - size // 2, -state.offsets[axis])
+        by = jnp.maximum(
+            jnp.rint(jnp.nan_to_num(weights @ jnp.arange(size))).astype(int) - size // 2, -state.offsets[axis]
+        )
         source = jnp.arange(size) + by
         inside = expansion.along((source >= 0) & (source < size), axis, len(box.sizes))
         coefficients = jnp.where(inside, jnp.take(state.coefficients, source, axis, mode="clip"), 0)
@@ -130,7 +132,8 @@ def _slide(box: Box, current: _Pass) -> _Pass:
 def _largest_rate(network: Network, box: Box, parameters: dict[str, Array], state: Expansion) -> Array:
     most = (jnp.sqrt(jnp.abs(state.rates)) + jnp.sqrt(state.offsets + jnp.array(box.sizes))) ** 2
     return sum(
-        resolve(step.rate, parameters) * math.prod(most[network.species.index(name)] ** n for name, n in step.inputs.items())
+        resolve(step.rate, parameters)
+        * math.prod(most[network.species.index(name)] ** n for name, n in step.inputs.items())
         for step in network.reactions
     )
 
@@ -154,7 +157,9 @@ def _runge_kutta(box: Box, terms: expansion.Terms, step: Array, state: Expansion
         return ahead(step * jnp.array([0.5, 0.5, 1, 0])[number], slopes), total
 
     # As a loop, each stage is stored. Unrolled, XLA would fuse the stencils and recompute earlier stages many times.
-    return ahead(step, lax.fori_loop(0, 4, stage, (state, (jnp.zeros_like(state.coefficients), jnp.zeros_like(state.rates))))[1])
+    return ahead(
+        step, lax.fori_loop(0, 4, stage, (state, (jnp.zeros_like(state.coefficients), jnp.zeros_like(state.rates))))[1]
+    )
 
 
 def _most_steps(box: Box) -> float:
@@ -173,32 +178,44 @@ def _advance(network: Network, box: Box, parameters: dict[str, Array], current: 
         rate = jnp.maximum(lax.stop_gradient(_largest_rate(network, box, parameters, current.state)), least_rate)
         time = jnp.minimum(current.time + _STEPS_PER_SLIDE * box.step_share / rate, until)
         step = (time - current.time) / _STEPS_PER_SLIDE
-        state = lax.fori_loop(0, _STEPS_PER_SLIDE, lambda _, state: _runge_kutta(box, terms, step, state), current.state)
+        state = lax.fori_loop(
+            0, _STEPS_PER_SLIDE, lambda _, state: _runge_kutta(box, terms, step, state), current.state
+        )
         return _slide(box, current._replace(state=state, time=time, steps=current.steps + _STEPS_PER_SLIDE))
 
     def unfinished(current: _Pass) -> Array:
-        return (current.time < until) & (current.steps < _most_steps(box)) & jnp.isfinite(current.state.coefficients.sum())
+        return (
+            (current.time < until) & (current.steps < _most_steps(box)) & jnp.isfinite(current.state.coefficients.sum())
+        )
 
     return lax.while_loop(unfinished, stretch, current)
 
 
-def _observe(network: Network, box: Box, parameters: dict[str, Array], block: int, row: Array, state: Expansion) -> Expansion:
+def _observe(
+    network: Network, box: Box, parameters: dict[str, Array], block: int, row: Array, state: Expansion
+) -> Expansion:
     observations, likelihood = network.observations, network.observations.likelihoods[block]
     watched, value = jnp.asarray(network.watched)[row], jnp.asarray(observations.value)[row]
     plain = [axis for axis, basis in enumerate(box.bases) if basis == PLAIN]
 
     def on_plain_species() -> Expansion:
-        counts = (watched[axis] * expansion.along(expansion.shifts_of(state, axis), axis, len(box.sizes)) for axis in plain)
+        counts = (
+            watched[axis] * expansion.along(expansion.shifts_of(state, axis), axis, len(box.sizes)) for axis in plain
+        )
         agents = sum(counts, jnp.zeros((), int))
         nearest = jnp.clip(agents, jnp.asarray(observations.low)[row], jnp.asarray(observations.high)[row])
         finite, zeros = likelihood.log_likelihood(nearest, value, parameters, jnp)
-        return state._replace(coefficients=jnp.where((zeros == 0) & (agents == nearest), state.coefficients * jnp.exp(finite), 0))
+        return state._replace(
+            coefficients=jnp.where((zeros == 0) & (agents == nearest), state.coefficients * jnp.exp(finite), 0)
+        )
 
     def on_deselby_species(axis: int) -> Expansion:
         assert isinstance(likelihood, Count)
         detection, size = resolve(likelihood.detection, parameters), box.sizes[axis]
         missed = (1 - lax.stop_gradient(detection)) * (state.offsets[axis] + size // 2)
-        return expansion.binomial_update(state, axis, value, detection, value + jnp.maximum(missed.astype(int) - size // 2, 0), size)
+        return expansion.binomial_update(
+            state, axis, value, detection, value + jnp.maximum(missed.astype(int) - size // 2, 0), size
+        )
 
     seen_here = network.watched[observations.block == block].any(0)
     axes = [axis for axis, basis in enumerate(box.bases) if basis == DESELBY and seen_here[axis]]
@@ -209,7 +226,9 @@ def _observe(network: Network, box: Box, parameters: dict[str, Array], block: in
 def _filter(network: Network, box: Box, vector: Array) -> Filtered:
     parameters, (steps, rows) = network.parameters.named(vector), network.events
     blocks = np.append(network.observations.block, -1)[rows]
-    updates = [partial(_observe, network, box, parameters, block) for block in range(len(network.observations.likelihoods))]
+    updates = [
+        partial(_observe, network, box, parameters, block) for block in range(len(network.observations.likelihoods))
+    ]
 
     def event(current: _Pass, inputs: tuple[Array, Array, Array]) -> tuple[_Pass, tuple[Array, ...]]:
         time, block, row = inputs
@@ -224,7 +243,9 @@ def _filter(network: Network, box: Box, vector: Array) -> Filtered:
     last, (logs, lost, means, variances) = lax.scan(event, first, (network.times[steps], blocks, rows))
     gave_up = last.steps >= _most_steps(box)
     log_evidence = jnp.where(gave_up, jnp.nan, logs.sum())
-    return Filtered(log_evidence, means[rows < 0], variances[rows < 0], logs, jnp.nansum(lost), last.edge_weight, gave_up * 1.0)
+    return Filtered(
+        log_evidence, means[rows < 0], variances[rows < 0], logs, jnp.nansum(lost), last.edge_weight, gave_up * 1.0
+    )
 
 
 def make_filter(network: Network, box: Box) -> Array:

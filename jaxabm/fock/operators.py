@@ -31,7 +31,10 @@ def _reordered(left: Monomial, right: Monomial) -> dict[Monomial, float]:
         (up, down), (later_up, later_down) = first.get(name, (0, 0)), second.get(name, (0, 0))
         choices.append(
             [
-                ((name, up + later_up - pairs, down + later_down - pairs), math.comb(down, pairs) * math.perm(later_up, pairs))
+                (
+                    (name, up + later_up - pairs, down + later_down - pairs),
+                    math.comb(down, pairs) * math.perm(later_up, pairs),
+                )
                 for pairs in range(min(down, later_up) + 1)
             ]
         )
@@ -86,7 +89,9 @@ class Operator:
 
     def __repr__(self) -> str:
         def words(monomial: Monomial) -> list[str]:
-            powers = [(f"a+({name})", up) for name, up, _ in monomial] + [(f"a({name})", down) for name, _, down in monomial]
+            powers = [(f"a+({name})", up) for name, up, _ in monomial] + [
+                (f"a({name})", down) for name, _, down in monomial
+            ]
             return [symbol if power == 1 else f"{symbol}^{power}" for symbol, power in powers if power]
 
         return " + ".join(" ".join([f"{weight:g}", *words(monomial)]) for monomial, weight in self.terms.items()) or "0"
@@ -95,7 +100,9 @@ class Operator:
         """Each term's weight, and its (creations, annihilations) for each of the given species."""
         for name in {name for monomial in self.terms for name, _, _ in monomial} - set(species):
             raise InputError(not_one_of("the species", name, species))
-        by_name = [({name: (up, down) for name, up, down in monomial}, weight) for monomial, weight in self.terms.items()]
+        by_name = [
+            ({name: (up, down) for name, up, down in monomial}, weight) for monomial, weight in self.terms.items()
+        ]
         return [(weight, [factors.get(name, (0, 0)) for name in species]) for factors, weight in by_name]
 
     def matrix(self, sizes: Mapping[str, int]) -> sparse.csr_array:
@@ -108,7 +115,9 @@ class Operator:
 
         total = sparse.csr_array((math.prod(sizes.values()),) * 2)
         for weight, powers in self.powers(list(sizes)):
-            total += weight * reduce(sparse.kron, (one_species(size, *power) for size, power in zip(sizes.values(), powers)))
+            total += weight * reduce(
+                sparse.kron, (one_species(size, *power) for size, power in zip(sizes.values(), powers))
+            )
         return sparse.csr_array(total)
 
 

@@ -68,11 +68,17 @@ def hamiltonian(reactions: Iterable[Reaction], parameters: Mapping[str, float] |
 
 
 def simulate_network(
-    reactions: Sequence[Reaction], counts: np.ndarray, duration: float, parameters: Mapping[str, float], rng: np.random.Generator
+    reactions: Sequence[Reaction],
+    counts: np.ndarray,
+    duration: float,
+    parameters: Mapping[str, float],
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Counts [run, species] after a time, by Gillespie's algorithm, vectorised over runs."""
     species = species_of(reactions)
-    changes = np.array([[step.outputs.get(name, 0) - step.inputs.get(name, 0) for name in species] for step in reactions])
+    changes = np.array(
+        [[step.outputs.get(name, 0) - step.inputs.get(name, 0) for name in species] for step in reactions]
+    )
     counts, left, running = counts.copy(), np.full(len(counts), float(duration)), np.arange(len(counts))
     for _ in range(_MOST_EVENTS):
         rates = np.ones((len(running), len(reactions))) * [resolve(step.rate, parameters) for step in reactions]

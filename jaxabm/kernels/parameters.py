@@ -35,7 +35,9 @@ def update_parameters(
         updated = gibbs(update_key, point, redraw)
         return updated, updated != point
 
-    free, accepted = jax.lax.scan(update, free, jax.random.split(jax_key(key, purpose=0), UPDATES_PER_UNKNOWN * len(free)))
+    free, accepted = jax.lax.scan(
+        update, free, jax.random.split(jax_key(key, purpose=0), UPDATES_PER_UNKNOWN * len(free))
+    )
     return parameters.with_free(vector, free), free, accepted.sum(0)
 
 

@@ -146,7 +146,9 @@ class Run:
         return chance
 
 
-NOT_REPEATABLE = "the program behaves differently when replayed. It must use no randomness but the `random` it is given."
+NOT_REPEATABLE = (
+    "the program behaves differently when replayed. It must use no randomness but the `random` it is given."
+)
 
 
 class Parameters:
@@ -214,7 +216,9 @@ class _Stalled(BaseException):
 
 def _users_line(error: BaseException, function: Any) -> str:
     code = getattr(function, "__code__", None)
-    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if code and frame.filename == code.co_filename]
+    frames = [
+        frame for frame in traceback.extract_tb(error.__traceback__) if code and frame.filename == code.co_filename
+    ]
     if frames:
         return f"{FilePath(frames[-1].filename).name}, line {frames[-1].lineno}"
     return f"{FilePath(code.co_filename).name}, line {code.co_firstlineno}" if code else repr(function)

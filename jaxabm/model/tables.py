@@ -29,7 +29,11 @@ def incidence(members: list[Any], columns: int) -> sparse.csr_array:
 def sum_by(matrix: sparse.csr_array, values: Array) -> Array:
     """`values @ matrix.T` in NumPy or JAX, for a sparse matrix of whole numbers."""
     if isinstance(values, np.ndarray):
-        return (values.reshape(-1, matrix.shape[1]) @ matrix.T).reshape(*values.shape[:-1], matrix.shape[0]).astype(values.dtype)
+        return (
+            (values.reshape(-1, matrix.shape[1]) @ matrix.T)
+            .reshape(*values.shape[:-1], matrix.shape[0])
+            .astype(values.dtype)
+        )
     if matrix.shape[0] * matrix.shape[1] <= _DENSE_ENTRIES:
         return (values.astype(float) @ matrix.toarray().T.astype(float)).astype(values.dtype)
     entries = matrix.tocoo()

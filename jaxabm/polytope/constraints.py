@@ -50,7 +50,9 @@ class Polytope:
 def act_supports(posterior: Posterior) -> list[list[list[Bound] | None]]:
     """[program][act]: the act's conditions on counts, or None if it cannot happen."""
     model = posterior.model
-    return [[support(paths, act, posterior.parameters.known) for act in range(len(model.acts))] for paths in model.programs]
+    return [
+        [support(paths, act, posterior.parameters.known) for act in range(len(model.acts))] for paths in model.programs
+    ]
 
 
 def build_polytope(posterior: Posterior) -> Polytope:

@@ -85,7 +85,10 @@ class Posterior:
         rows = self.observations.log_likelihood(census.observed, parameters)
         return Score(
             *(
-                census.fixed[side] + jnp.pad(start[side][None], (0, self.steps)) + _by_time(acts[side]) + sum_by(self._rows_by_time, rows[side])
+                census.fixed[side]
+                + jnp.pad(start[side][None], (0, self.steps))
+                + _by_time(acts[side])
+                + sum_by(self._rows_by_time, rows[side])
                 for side in (0, 1)
             )
         )

@@ -53,7 +53,9 @@ class Observations:
     def log_likelihood(self, agents: Array, parameters: Mapping[str, Array], xp: Any = jnp) -> tuple[Array, Array]:
         """Each row's finite log likelihood and violations, from its number of agents [..., row]."""
         nearest = xp.clip(agents, self.low, self.high)
-        parts = [kind.log_likelihood(nearest[..., rows], self.value[rows], parameters, xp) for kind, rows in self._blocks]
+        parts = [
+            kind.log_likelihood(nearest[..., rows], self.value[rows], parameters, xp) for kind, rows in self._blocks
+        ]
         finite, zeros = (xp.concatenate([agents[..., :0], *(part[side] for part in parts)], -1) for side in (0, 1))
         return finite.astype(float), zeros + xp.abs(agents - nearest)
 

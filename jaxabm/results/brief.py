@@ -32,7 +32,15 @@ def _filtered_bands(summary: dict[str, Any]) -> Figure:
     figure, axes = panels(list(summary["final_mean"]), height=3)
     for species, (panel, mean, sd) in enumerate(zip(axes, np.array(path["mean"]), np.array(path["sd"]))):
         for sds, alpha in ((2, 0.15), (1, 0.3)):
-            panel.fill_between(times, np.maximum(mean - sds * sd, 0), mean + sds * sd, color=POSTERIOR, alpha=alpha, lw=0, label=f"{sds} sd")
+            panel.fill_between(
+                times,
+                np.maximum(mean - sds * sd, 0),
+                mean + sds * sd,
+                color=POSTERIOR,
+                alpha=alpha,
+                lw=0,
+                label=f"{sds} sd",
+            )
         panel.plot(times, mean, color=POSTERIOR, label="mean")
         if seen := [(times[step], value) for step, which, value in summary["observed"] if which == species]:
             panel.plot(*zip(*seen), "o", ms=4, color=DATA, label="observed")
@@ -55,7 +63,12 @@ def _filter_sections(folder: Path, summary: dict[str, Any]) -> list[Section]:
     note = f"Given the observations up to each time, so the bands jump at each one. Log evidence: {summary['log_evidence']:.6f}."
     return [
         ("Filtering distribution", note, _filtered_bands(summary), None),
-        ("At the observations", "The whole table is in filtered.csv.", None, _table(folder, "filtered").head(_MOST_ROWS)),
+        (
+            "At the observations",
+            "The whole table is in filtered.csv.",
+            None,
+            _table(folder, "filtered").head(_MOST_ROWS),
+        ),
     ]
 
 
@@ -63,7 +76,12 @@ def _fit_sections(folder: Path, summary: dict[str, Any]) -> list[Section]:
     trace = _table(folder, "trace")
     return [
         ("Estimates", "Standard errors come from the observed information.", None, _table(folder, "estimates")),
-        ("Trace of the fit", "Each line should settle.", _traces(trace, list(trace.columns[1:]), summary["estimates"]), None),
+        (
+            "Trace of the fit",
+            "Each line should settle.",
+            _traces(trace, list(trace.columns[1:]), summary["estimates"]),
+            None,
+        ),
     ]
 
 
@@ -71,7 +89,12 @@ def _anneal_sections(folder: Path, summary: dict[str, Any]) -> list[Section]:
     figure = _traces(_table(folder, "trace"), ["temperature", "mean_log_density", "best_log_density"], {})
     return [
         ("Cooling", "The best log density should level off well before the end.", figure, None),
-        ("Best trajectory", "Its occupied states. All are in trajectory.csv.", None, _table(folder, "trajectory").head(_MOST_ROWS)),
+        (
+            "Best trajectory",
+            "Its occupied states. All are in trajectory.csv.",
+            None,
+            _table(folder, "trajectory").head(_MOST_ROWS),
+        ),
     ]
 
 
@@ -97,6 +120,11 @@ def write_brief_report(folder: Path) -> Path:
 def write_brief(folder: Path, command: str, verdict: Verdict, summary: dict[str, Any], **tables: pd.DataFrame) -> None:
     for name, frame in tables.items():
         write_csv(folder / f"{name}.csv", frame)
-    stamp = {"format_version": FORMAT_VERSION, "command": command, "converged": verdict.converged, "verdict": asdict(verdict)}
+    stamp = {
+        "format_version": FORMAT_VERSION,
+        "command": command,
+        "converged": verdict.converged,
+        "verdict": asdict(verdict),
+    }
     write_json(folder / "summary.json", stamp | summary)
     write_brief_report(folder)

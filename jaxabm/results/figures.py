@@ -57,7 +57,9 @@ def bands(panel: Any, times: np.ndarray, draws: np.ndarray, colour: str, label: 
     """The mean of draws [draw, time] within its 50% and 90% intervals."""
     quantiles = np.quantile(draws, [0.05, 0.25, 0.75, 0.95], axis=0)
     named = colour == POSTERIOR
-    panel.fill_between(times, quantiles[0], quantiles[3], color=colour, alpha=0.15, lw=0, label="90%" if named else None)
+    panel.fill_between(
+        times, quantiles[0], quantiles[3], color=colour, alpha=0.15, lw=0, label="90%" if named else None
+    )
     panel.fill_between(times, quantiles[1], quantiles[2], color=colour, alpha=0.3, lw=0, label="50%" if named else None)
     panel.plot(times, draws.mean(0), color=colour, label=label)
     if times.dtype.kind == "f" and (times == np.rint(times)).all():

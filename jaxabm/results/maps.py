@@ -42,7 +42,9 @@ def grid_of(result: Result, forecast: xr.DataTree | None = None) -> Grid | None:
     seen = np.full((len(mean), mean[0].size), UNOBSERVED)
     if "observed_data" in tree.children:
         step, state = (tree["constant_data"][name].to_numpy() for name in ("step", "state"))
-        np.maximum.at(seen, (step[state >= 0], state[state >= 0]), tree["observed_data"]["value"].to_numpy()[state >= 0])
+        np.maximum.at(
+            seen, (step[state >= 0], state[state >= 0]), tree["observed_data"]["value"].to_numpy()[state >= 0]
+        )
     ahead = None if forecast is None else forecast["occupancy"]["mean"][1:]
 
     def layers(values: np.ndarray, later: Any) -> np.ndarray:
@@ -52,7 +54,9 @@ def grid_of(result: Result, forecast: xr.DataTree | None = None) -> Grid | None:
         ordered = values.transpose([mean.dims.index(axis) for axis in ("time", *others, up, across)])
         return ordered.reshape(len(values), -1, *ordered.shape[-2:])[:, :_MOST_LAYERS]
 
-    titles = [", ".join(labels) or "agents" for labels in product(*(map(str, mean[axis].to_numpy()) for axis in others))]
+    titles = [
+        ", ".join(labels) or "agents" for labels in product(*(map(str, mean[axis].to_numpy()) for axis in others))
+    ]
     times = [*mean["time"].to_numpy(), *([] if ahead is None else ahead["time"].to_numpy())]
     return Grid(
         axes=(across, up),
@@ -69,7 +73,9 @@ def grid_of(result: Result, forecast: xr.DataTree | None = None) -> Grid | None:
 
 def for_page(grid: Grid) -> dict[str, Any]:
     """Two bytes a cell: the root of the mean, which keeps rare agents visible, and marks for data and truth."""
-    shown = np.unique(np.linspace(0, len(grid.times) - 1, max(2, _MOST_PAGE_CELLS // grid.mean[0].size)).round()).astype(int)
+    shown = np.unique(
+        np.linspace(0, len(grid.times) - 1, max(2, _MOST_PAGE_CELLS // grid.mean[0].size)).round()
+    ).astype(int)
     most = np.maximum(grid.mean.max((0, 2, 3)), 1e-12)
     shade = np.rint(255 * np.sqrt(grid.mean[shown] / most[:, None, None]))
     marks = np.sign(grid.seen[shown]) + 1 + (0 if grid.truth is None else 4 * (grid.truth[shown] > 0))
@@ -82,5 +88,8 @@ def for_page(grid: Grid) -> dict[str, Any]:
         "y": grid.y.tolist(),
         "most": most.tolist(),
         "has_truth": grid.truth is not None,
-        **{name: base64.b64encode(array.astype(np.uint8).tobytes()).decode() for name, array in (("shade", shade), ("marks", marks))},
+        **{
+            name: base64.b64encode(array.astype(np.uint8).tobytes()).decode()
+            for name, array in (("shade", shade), ("marks", marks))
+        },
     }

@@ -35,12 +35,21 @@ def cell_text(value: Any, column: str = "") -> str:
         return f"{value:.12g}"
     if column.startswith("ess") or abs(value) >= 1000:
         return f"{value:,.0f}"
-    return f"{value:.3f}" if column.startswith("r_hat") else f"{value:.2g}" if column.startswith("mcse") else f"{value:.4g}"
+    return (
+        f"{value:.3f}"
+        if column.startswith("r_hat")
+        else f"{value:.2g}"
+        if column.startswith("mcse")
+        else f"{value:.4g}"
+    )
 
 
 def write_page(path: Path, template: str, **content: Any) -> Path:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("jaxabm.results"), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+        loader=jinja2.PackageLoader("jaxabm.results"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
     )
     environment.filters |= {"png": _png, "cell": cell_text}
     write_text(path, environment.get_template(template).render(**content))

@@ -24,11 +24,21 @@ def _slowest(result: Result) -> dict[str, np.ndarray]:
     """Draws [chain, draw] of the varying quantities with the fewest effective samples, one for each variable."""
     summary = result.summary
     chosen = {}
-    for row in summary[summary.status == VARIES].sort_values("ess_mean").drop_duplicates("variable").head(_SLOWEST).itertuples():
+    for row in (
+        summary[summary.status == VARIES]
+        .sort_values("ess_mean")
+        .drop_duplicates("variable")
+        .head(_SLOWEST)
+        .itertuples()
+    ):
         variable = result.posterior[variable_name(row.variable)]
         if "time" in variable.dims:
             variable = variable.sel(time=row.time)
-        title = f"{row.variable} at {time_label(variable['time'].to_numpy())}" if "time" in variable.coords else row.variable
+        title = (
+            f"{row.variable} at {time_label(variable['time'].to_numpy())}"
+            if "time" in variable.coords
+            else row.variable
+        )
         chosen[title] = variable.to_numpy().astype(float)
     return chosen
 
@@ -56,7 +66,9 @@ def ranks(result: Result) -> Figure:
         rank = np.argsort(np.lexsort((rng.random(draws.size), draws.ravel()))).reshape(draws.shape)
         counts = np.array([np.bincount(chain * _RANK_BINS // draws.size, minlength=_RANK_BINS) for chain in rank])
         share = counts[np.argsort(rank.mean(1))] / counts.mean()
-        image = panel.imshow(share, cmap="RdBu_r", vmin=-1, vmax=3, aspect="auto", extent=(0, 1, len(share), 0), interpolation="nearest")
+        image = panel.imshow(
+            share, cmap="RdBu_r", vmin=-1, vmax=3, aspect="auto", extent=(0, 1, len(share), 0), interpolation="nearest"
+        )
         panel.set(xlabel="pooled rank", ylabel="chains, by mean rank")
     if axes:
         figure.colorbar(image, ax=axes, label="visits / fair share", ticks=[0, 1, 2, 3]).ax.set_ylim(0, 3)
@@ -121,7 +133,14 @@ def parameters(result: Result) -> Figure:
             ends = max(draws.min(), low), min(draws.max(), high) * (1 + 1e-9) + 1e-300
             edges = np.geomspace(*ends, 31) if logarithmic else np.linspace(*ends, 31)
             widths = np.diff(np.log(edges) if logarithmic else edges)
-            panel.stairs(np.histogram(draws, edges)[0] / len(draws) / widths, edges, fill=True, color=colour, alpha=0.55, label=label)
+            panel.stairs(
+                np.histogram(draws, edges)[0] / len(draws) / widths,
+                edges,
+                fill=True,
+                color=colour,
+                alpha=0.55,
+                label=label,
+            )
         if "truth" in result.tree.children and prior.name in result.tree["truth"].data_vars:
             panel.axvline(float(result.tree["truth"][prior.name]), ls="--", color=TRUTH, lw=1, label="truth")
         if logarithmic:
@@ -177,10 +196,23 @@ def occupancy_map(result: Result, step: int = -1) -> Figure:
         extent = (grid.x[0] - 0.5, grid.x[-1] + 0.5, grid.y[0] - 0.5, grid.y[-1] + 0.5)
         image = panel.imshow(grid.mean[step, layer], origin="lower", cmap="Blues", vmin=0, extent=extent)
         figure.colorbar(image, ax=panel, label="mean agents", shrink=0.8)
-        marks = [(grid.seen[step, layer] > 0, "o", DATA, "seen"), (grid.seen[step, layer] == 0, "x", MUTED, "none seen")]
-        for where, marker, colour, label in marks + ([] if grid.truth is None else [(grid.truth[step, layer] > 0, ".", TRUTH, "truth")]):
+        marks = [
+            (grid.seen[step, layer] > 0, "o", DATA, "seen"),
+            (grid.seen[step, layer] == 0, "x", MUTED, "none seen"),
+        ]
+        for where, marker, colour, label in marks + (
+            [] if grid.truth is None else [(grid.truth[step, layer] > 0, ".", TRUTH, "truth")]
+        ):
             rows, columns = np.nonzero(where)
             face = "none" if marker == "o" else colour
-            panel.plot(grid.x[0] + columns, grid.y[0] + rows, marker, ms=7 if marker == "o" else 4, mec=colour, mfc=face, label=label)
+            panel.plot(
+                grid.x[0] + columns,
+                grid.y[0] + rows,
+                marker,
+                ms=7 if marker == "o" else 4,
+                mec=colour,
+                mfc=face,
+                label=label,
+            )
         panel.set(xlabel=grid.axes[0], ylabel=grid.axes[1])
     return legend(figure)

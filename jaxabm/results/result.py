@@ -24,7 +24,9 @@ def trajectory_file(folder: Path, draw: int) -> Path:
 
 def with_plain_times(frame: pd.DataFrame) -> pd.DataFrame:
     """For CSV files, where pandas would give every date a time of day or every number twelve digits."""
-    labels = {time: "" if pd.isna(time) else time_label(np.asarray(time)) for time in np.unique(frame["time"].to_numpy())}
+    labels = {
+        time: "" if pd.isna(time) else time_label(np.asarray(time)) for time in np.unique(frame["time"].to_numpy())
+    }
     return frame.assign(time=frame["time"].map(labels).fillna("")) if frame["time"].dtype.kind == "M" else frame
 
 
@@ -61,7 +63,9 @@ class Result:
     def trajectories(self, draw: int) -> np.ndarray:
         """Every chain's acts [chain, step, state, act] at one draw. Needs sampler.store_trajectories."""
         if self.folder is None or not trajectory_file(self.folder, draw).is_file():
-            raise InputError(f"draw {draw} has no stored trajectories. Run with sampler.store_trajectories = true and a folder.")
+            raise InputError(
+                f"draw {draw} has no stored trajectories. Run with sampler.store_trajectories = true and a folder."
+            )
         with np.load(trajectory_file(self.folder, draw)) as stored:
             return stored["acts"]
 

@@ -32,9 +32,13 @@ def summarise(draws: np.ndarray, is_fixed: Callable[[int, float], bool]) -> dict
 
 def _advice(schedule: Schedule, table: dict[str, np.ndarray], stuck: bool) -> list[str]:
     if schedule.plan.draws is None:
-        advice = ["Do not use these results yet. Run again with --resume to go on from here; raise sampler.max_seconds if needed."]
+        advice = [
+            "Do not use these results yet. Run again with --resume to go on from here; raise sampler.max_seconds if needed."
+        ]
     else:
-        advice = ["Do not use these results yet. Raise sampler.draws and add --resume, or set sampler.target_ess instead."]
+        advice = [
+            "Do not use these results yet. Raise sampler.draws and add --resume, or set sampler.target_ess instead."
+        ]
     if stuck or np.fmax.reduce(table["r_hat"], initial=1) > 1.5:
         other = 'Try sampler.kernel = "worm". ' if schedule.ensemble.kernel.name == "pivot" else ""
         advice.append(
@@ -58,9 +62,19 @@ def judge(schedule: Schedule, draws: np.ndarray, table: dict[str, np.ndarray], n
     if unproven := [name for name, status in zip(names[:-1], table["status"]) if status == CONSTANT]:
         notes.append(f"Never varied, though not proved fixed; other values may be rare: {listing(unproven, 5)}.")
     if progress.borrowed_starts:
-        notes.append(f"{progress.borrowed_starts} chains found no start and copied another's, so they began less far apart.")
+        notes.append(
+            f"{progress.borrowed_starts} chains found no start and copied another's, so they began less far apart."
+        )
     if problems:
-        return Verdict("Not converged: these draws may not represent the posterior.", problems, _advice(schedule, table, bool(stuck)), notes)
+        return Verdict(
+            "Not converged: these draws may not represent the posterior.",
+            problems,
+            _advice(schedule, table, bool(stuck)),
+            notes,
+        )
     ess = np.fmin.reduce(np.minimum(table["ess_mean"], table["ess_bulk"]), initial=draws[0].size)
     agreement = f"{ensemble.size} chains agree" if ensemble.size > 1 else "the halves of the one chain agree"
-    return Verdict(f"Converged: {agreement}, and every quantity that varies has at least {ess:,.0f} effective samples.", notes=notes)
+    return Verdict(
+        f"Converged: {agreement}, and every quantity that varies has at least {ess:,.0f} effective samples.",
+        notes=notes,
+    )

@@ -17,4 +17,6 @@ def acts_table(model: TracedModel, times: np.ndarray, acts: np.ndarray) -> pd.Da
     """time, the axes, act and value, for each act taken in acts [step, state, act]."""
     step, state, act = np.nonzero(acts)
     names = np.array(model.acts, object)[act]
-    return pd.DataFrame({"time": times[step], **model.space.columns(state), "act": names, "value": acts[step, state, act]})
+    return pd.DataFrame(
+        {"time": times[step], **model.space.columns(state), "act": names, "value": acts[step, state, act]}
+    )

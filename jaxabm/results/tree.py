@@ -43,12 +43,16 @@ def _text(strings: Sequence[Any]) -> np.ndarray:
 
 def by_state(space: StateSpace, times: np.ndarray, **arrays: np.ndarray) -> xr.Dataset:
     """Arrays [time, state], with a dimension for each axis."""
-    labels = {axis: np.array(ls) if all(isinstance(x, int) for x in ls) else _text(ls) for axis, ls in space.axes.items()}
+    labels = {
+        axis: np.array(ls) if all(isinstance(x, int) for x in ls) else _text(ls) for axis, ls in space.axes.items()
+    }
     dims, shape = ("time", *space.axes), (len(times), *space.shape)
     return xr.Dataset({name: (dims, array.reshape(shape)) for name, array in arrays.items()}, {"time": times, **labels})
 
 
-def _observation_groups(posterior: Posterior, draws: Draws, times: np.ndarray, coords: Any, seed: int) -> dict[str, xr.Dataset]:
+def _observation_groups(
+    posterior: Posterior, draws: Draws, times: np.ndarray, coords: Any, seed: int
+) -> dict[str, xr.Dataset]:
     observations, agents = posterior.observations, draws.details["observed"]
     named = posterior.parameters.named(draws.details["parameters"][..., None, :])
     rows = {"observation": np.arange(len(observations))}
@@ -59,7 +63,9 @@ def _observation_groups(posterior: Posterior, draws: Draws, times: np.ndarray, c
         likelihood[chain] = observations.log_likelihood(agents[chain], parameters, np)[0]
 
     selections = observations.selections
-    same_as = {tuple(row.tolist()): n for n, row in enumerate(np.split(draws.records.indices, draws.records.indptr[1:-1]))}
+    same_as = {
+        tuple(row.tolist()): n for n, row in enumerate(np.split(draws.records.indices, draws.records.indptr[1:-1]))
+    }
     members = [np.sort(row) for row in np.split(selections.indices, selections.indptr[1:])[:-1]]
     record = np.array([same_as.get(tuple(row.tolist()), -1) for row in members], int)
     state = np.array([row[0] if len(row) == 1 else -1 for row in members], int)
@@ -87,7 +93,10 @@ def draw_groups(
     """The groups that hold draws, or sums over them."""
     records, parameters, priors = draws.main["records"], draws.main["parameters"], posterior.parameters.priors
     chains = np.arange(len(records))
-    coords, detail_coords = {"chain": chains, "draw": draws.main.numbers}, {"chain": chains, "draw": draws.details.numbers}
+    coords, detail_coords = (
+        {"chain": chains, "draw": draws.main.numbers},
+        {"chain": chains, "draw": draws.details.numbers},
+    )
     values = {name: ((*_EACH_DRAW, "time"), records[..., place]) for place, name in enumerate(record_names)}
     values |= {name: (_EACH_DRAW, posterior.parameters.named(parameters)[name]) for name in priors}  # type: ignore[misc]
     steps, valid, moves = (np.diff(draws.main[counter], prepend=0) for counter in ("step", "valid", "moves"))
@@ -109,7 +118,9 @@ def draw_groups(
     }
     if priors:
         rng = host_rng(seed, _PRIOR)
-        samples = {name: (_EACH_DRAW, prior.distribution().rvs((1, PRIOR_DRAWS), rng)) for name, prior in priors.items()}
+        samples = {
+            name: (_EACH_DRAW, prior.distribution().rvs((1, PRIOR_DRAWS), rng)) for name, prior in priors.items()
+        }
         groups["prior"] = xr.Dataset(named_variables(samples), {"chain": [0], "draw": np.arange(PRIOR_DRAWS)})
     if len(posterior.observations):
         groups |= _observation_groups(posterior, draws, times, detail_coords, seed)
@@ -127,7 +138,10 @@ def stamp(**attributes: str | int | float) -> dict[str, Any]:
 
 
 def assemble(groups: dict[str, xr.Dataset], verdict: Verdict, attributes: dict[str, Any]) -> xr.DataTree:
-    groups["posterior"].attrs = attributes | {"verdict": json.dumps(asdict(verdict)), "converged": int(verdict.converged)}
+    groups["posterior"].attrs = attributes | {
+        "verdict": json.dumps(asdict(verdict)),
+        "converged": int(verdict.converged),
+    }
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs={"format_version": FORMAT_VERSION}), **groups})
 
 

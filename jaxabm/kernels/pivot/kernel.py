@@ -12,7 +12,7 @@ from jaxabm.errors import InputError
 from jaxabm.kernels.base import Info, Survey
 from jaxabm.kernels.metropolis import accepts, choose
 from jaxabm.kernels.pivot import degeneracy, moves
-from jaxabm.kernels.pivot.moves import DEGENERATE, NON_DEGENERATE, ROW_SWAP, Move, Vertex
+from jaxabm.kernels.pivot.moves import DEGENERATE, NON_DEGENERATE, ROW_SWAP, Vertex
 from jaxabm.kernels.pivot.tableau import Tableau, exact_limit
 from jaxabm.kernels.streams import Key, Uniforms
 from jaxabm.numerics import Array
@@ -94,7 +94,9 @@ class PivotKernel:
             except InputError:  # without its exclusion rule the population may explode
                 target = np.zeros(len(self.polytope.cells))
             point = nearest_point(self.polytope, target, rng)
-        table = phase_one(self.dictionary, rng) if point is None else at_vertex(self.dictionary, self.form.extend(point))
+        table = (
+            phase_one(self.dictionary, rng) if point is None else at_vertex(self.dictionary, self.form.extend(point))
+        )
         if table is None:
             raise InputError("no trajectory fits the model and the observations.")
         tableau = self.tableau(table, rng.permutation(self.rows))
@@ -142,17 +144,29 @@ class PivotKernel:
     def refresh(self, tuning: PivotTuning, parameters: Array, state: PivotState) -> PivotState:
         tableau = state.vertex.tableau
         log_weight, valid = self.weigh(tuning, parameters, tableau)
-        return state._replace(vertex=Vertex(tableau, log_weight, degeneracy.log_share(tableau, self.weights)), valid=valid)
+        return state._replace(
+            vertex=Vertex(tableau, log_weight, degeneracy.log_share(tableau, self.weights)), valid=valid
+        )
 
     def _attempt(
-        self, kind: int, tuning: PivotTuning, parameters: Array, uniforms: Uniforms, turn: Array, carry: tuple[PivotState, Array]
+        self,
+        kind: int,
+        tuning: PivotTuning,
+        parameters: Array,
+        uniforms: Uniforms,
+        turn: Array,
+        carry: tuple[PivotState, Array],
     ) -> tuple[PivotState, Array]:
         """One move of the sweep. The carry says whether the chain is still going: an overflow halts it."""
         (state, going), move, weights = carry, SWEEP[kind][0], jnp.asarray(self.weights)
         current = state.vertex
-        first, second, found = moves.draw_choices(move, current.tableau, weights, (uniforms[3 * turn], uniforms[3 * turn + 1]))
+        first, second, found = moves.draw_choices(
+            move, current.tableau, weights, (uniforms[3 * turn], uniforms[3 * turn + 1])
+        )
         tableau = move.apply(current.tableau, first, second)
-        log_weight, valid = self.weigh(tuning, parameters, tableau) if move is NON_DEGENERATE else (current.log_weight, state.valid)
+        log_weight, valid = (
+            self.weigh(tuning, parameters, tableau) if move is NON_DEGENERATE else (current.log_weight, state.valid)
+        )
         proposed = Vertex(tableau, log_weight, degeneracy.log_share(tableau, weights))
         ratio = jnp.exp(moves.log_acceptance(move, current, proposed, weights, first, second))
 
@@ -168,7 +182,9 @@ class PivotKernel:
         )
         return state, going & ~halted
 
-    def step(self, tuning: PivotTuning, parameters: Array, key: Key, state: PivotState, active: Array) -> tuple[PivotState, Info]:
+    def step(
+        self, tuning: PivotTuning, parameters: Array, key: Key, state: PivotState, active: Array
+    ) -> tuple[PivotState, Info]:
         going, turn = active, 0
         for kind, (_, repeats) in enumerate(SWEEP):
             attempt = partial(self._attempt, kind, tuning, parameters, Uniforms(key))

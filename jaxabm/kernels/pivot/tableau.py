@@ -47,7 +47,10 @@ def pivot(tableau: Tableau, row: Array, column: Array, wanted: Array = True) -> 
     A pivot that is not `wanted` changes nothing, which under vmap is cheaper than choosing between two tableaux.
     """
     entries, determinant = tableau.entries, tableau.determinant
-    in_row, in_column = wanted & (jnp.arange(entries.shape[0]) == row), wanted & (jnp.arange(entries.shape[1]) == column)
+    in_row, in_column = (
+        wanted & (jnp.arange(entries.shape[0]) == row),
+        wanted & (jnp.arange(entries.shape[1]) == column),
+    )
     element = jnp.where(wanted, entries[row, column], determinant)
     sign = jnp.where(wanted, jnp.sign(element), 0)
     # Shifting the pivot's own row and column by the determinant makes one formula serve every entry.
@@ -68,7 +71,9 @@ def pivot(tableau: Tableau, row: Array, column: Array, wanted: Array = True) -> 
 
 def swap_rows(tableau: Tableau, first: Array, second: Array, wanted: Array = True) -> Tableau:
     rows, place = jnp.where(wanted, jnp.arange(len(tableau.place)), -1), tableau.place
-    return tableau._replace(place=jnp.where(rows == first, place[second], jnp.where(rows == second, place[first], place)))
+    return tableau._replace(
+        place=jnp.where(rows == first, place[second], jnp.where(rows == second, place[first], place))
+    )
 
 
 def ratio_winners(tableau: Tableau, column: Array) -> Array:

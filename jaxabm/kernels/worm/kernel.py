@@ -10,17 +10,14 @@ from scipy import sparse
 
 from jaxabm.errors import InputError
 from jaxabm.kernels.base import Info, Survey, Tree
-from jaxabm.kernels.metropolis import accepts
-from jaxabm.kernels.scalars import Slab, add, either, get, pack, unpack, where, whole
+from jaxabm.kernels.scalars import Slab, add, pack, unpack, where, whole
 from jaxabm.kernels.streams import Key, Uniforms
 from jaxabm.kernels.worm import reroute, tallies
 from jaxabm.kernels.worm.memory import FIRST_ACT, OCCUPANCY, build_memory, regions
 from jaxabm.kernels.worm.state import (
     CLOSED,
-    COOLING_TEST,
     FORWARD,
     NO_RING,
-    UNDO,
     WALK,
     Changes,
     Detour,
@@ -124,10 +121,14 @@ class WormKernel:
     def refresh(self, context: Tree, parameters: Array, state: WormState) -> WormState:
         return state
 
-    def step(self, context: Tree, parameters: Array, key: Key, state: WormState, active: Array) -> tuple[WormState, Info]:
+    def step(
+        self, context: Tree, parameters: Array, key: Key, state: WormState, active: Array
+    ) -> tuple[WormState, Info]:
         tables, tuning = unpack(context, self._packing)
         named = Named(self.posterior.parameters.names, _own_slab(parameters))
-        view = View(self.posterior, self.layout, tables, tuning, named, state.memory, Uniforms(key), self._probabilities)
+        view = View(
+            self.posterior, self.layout, tables, tuning, named, state.memory, Uniforms(key), self._probabilities
+        )
         state = worm_step(view, state._replace(tallies=_own_slab(state.tallies)), active)
         closed, valid, (fingerprint, jump) = active & is_closed(state), active & is_valid(state), state.changes
         counts = add(state.tallies, tallies.jump_entry(state.family), amount=where(closed, jump * jump, 0.0))
@@ -139,7 +140,9 @@ class WormKernel:
         posterior, pairs = self.posterior, reroute.route_pairs(self.posterior.model)
         sweeps = 2 + valid_steps * _CELLS_PER_VALID_STEP // math.prod(posterior.shape)
         acts = reroute.reroute(posterior, pairs, key, parameters, self.acts(state), sweeps)
-        return state._replace(memory=build_memory(posterior, self.tables, self.layout, acts, posterior.census(acts).occupancy, jnp))
+        return state._replace(
+            memory=build_memory(posterior, self.tables, self.layout, acts, posterior.census(acts).occupancy, jnp)
+        )
 
     def _cells(self, state: WormState) -> Array:
         return state.memory.whole_region("cells")[:, : self.layout.states]
@@ -168,4 +171,6 @@ class WormKernel:
         outcomes = tallies.outcomes(counts)
         tests = dict(zip(tallies.MOVES, np.moveaxis(outcomes.sum(-1), 1, 0)))
         tests["occupancy edge"] = outcomes.sum((1, 2))[:, : tallies.NOT_TRIED]
-        return {name: test[:, tallies.ACCEPTED] / np.maximum(test.sum(-1), 1) for name, test in tests.items() if test.any()}
+        return {
+            name: test[:, tallies.ACCEPTED] / np.maximum(test.sum(-1), 1) for name, test in tests.items() if test.any()
+        }

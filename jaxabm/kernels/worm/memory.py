@@ -66,12 +66,16 @@ class Memory:
 jax.tree_util.register_dataclass(Memory, data_fields=["flat"], meta_fields=["layout"])
 
 
-def build_memory(posterior: Posterior, tables: Tables, layout: Layout, acts: Array, occupancy: Array, xp: Any) -> Memory:
+def build_memory(
+    posterior: Posterior, tables: Tables, layout: Layout, acts: Array, occupancy: Array, xp: Any
+) -> Memory:
     """From scratch, in NumPy or JAX."""
     pools = incidence(list(tables.pool_of[:, None] - layout.states), layout.pools + 1).T.tocsr()
     pooled = xp.swapaxes(sum_by(pools, xp.swapaxes(acts, 1, 2)), 1, 2) * (layout.pools > 0)
     taken = xp.pad(xp.concatenate([acts, pooled], 1), ((0, 1), (0, 0), (0, 0)))
-    agents, listed_at = (xp.pad(part, ((0, 0), (0, layout.pools + 1))) for part in (occupancy, xp.cumsum(occupancy > 0, 1) - 1))
+    agents, listed_at = (
+        xp.pad(part, ((0, 0), (0, layout.pools + 1))) for part in (occupancy, xp.cumsum(occupancy > 0, 1) - 1)
+    )
     parts = {
         "cells": xp.concatenate([xp.stack([agents, taken.sum(-1), listed_at], -1), taken], -1),
         "counts": sum_by(posterior.model.counters, occupancy),

@@ -17,16 +17,16 @@ from jaxabm.kernels.worm.state import (
     BACKWARD,
     CHOICE,
     CLOSED,
-    FAMILY,
-    SLOT,
-    TIME,
     DEFICIT,
     DEFICIT_FAMILY,
+    FAMILY,
     FIRST_RING_FAMILY,
     FORWARD,
     NO_RING,
+    SLOT,
     SURPLUS,
     SURPLUS_FAMILY,
+    TIME,
     Head,
     Ring,
 )
@@ -183,14 +183,18 @@ def open_worm(view: View, head: Head, family: Array, decide: Decide) -> Any:
             larger, slot = (get(view.tables.swaps.records, entry, field) for field in range(2))
             swapping = _swap_ratio(view, time, state, chances, act, larger)
             child = Head(SURPLUS, FORWARD, time + 1, get(view.tables.children, state, larger, slot))
-            return decide(Proposal(
-                where(dies, _agent_ratio(view, time, state) / chances.total, swapping),
-                either(dies, Head(SURPLUS, BACKWARD, time, state), child),
-                Edit(time, state, where(dies, NO_ACT, larger), act),
-                chances,
-            ))
+            return decide(
+                Proposal(
+                    where(dies, _agent_ratio(view, time, state) / chances.total, swapping),
+                    either(dies, Head(SURPLUS, BACKWARD, time, state), child),
+                    Edit(time, state, where(dies, NO_ACT, larger), act),
+                    chances,
+                )
+            )
 
-        return lax.cond((dies | (choices > 0)) & (view.occupied(time) > 0), edit, lambda: decide(Proposal(0.0, head, NO_EDIT)))
+        return lax.cond(
+            (dies | (choices > 0)) & (view.occupied(time) > 0), edit, lambda: decide(Proposal(0.0, head, NO_EDIT))
+        )
 
     def add_death() -> Any:
         state = _place(view, time)
@@ -212,7 +216,9 @@ def open_worm(view: View, head: Head, family: Array, decide: Decide) -> Any:
 def ring_for(family: Array, head: Head) -> Ring:
     """The ring that a newly opened worm belongs to. Each ring family reaches twice as far back as the last."""
     reach = lax.shift_left(whole(2), lax.max(family - FIRST_RING_FAMILY, whole(0)))
-    return Ring(where(family >= FIRST_RING_FAMILY, head.time, NO_RING), head.state, lax.max(head.time - reach, whole(0)))
+    return Ring(
+        where(family >= FIRST_RING_FAMILY, head.time, NO_RING), head.state, lax.max(head.time - reach, whole(0))
+    )
 
 
 # ---- A surplus ----
@@ -236,12 +242,14 @@ def surplus_forward(view: View, head: Head, ring: Ring, decide: Decide) -> Any:
         crossing = real(litter) * (1 - _swap_chance(view, ring, state, act, slot))
         closing = where(ring.time == NO_RING, 1 / _agent_ratio(view, time, state), 0.0)
         child = Head(SURPLUS, FORWARD, time + 1, get(view.tables.children, state, act, slot))
-        return decide(Proposal(
-            where(chances.weight(act) > 0, chances.total * where(litter == 0, closing, crossing), 0.0),
-            either(litter == 0, _closed(head), child),
-            Edit(time, state, added=act, followed=slot),
-            chances,
-        ))
+        return decide(
+            Proposal(
+                where(chances.weight(act) > 0, chances.total * where(litter == 0, closing, crossing), 0.0),
+                either(litter == 0, _closed(head), child),
+                Edit(time, state, added=act, followed=slot),
+                chances,
+            )
+        )
 
     def add_exit() -> Any:
         return decide(Proposal(1 / _agent_ratio(view, time, state), _closed(head), NO_EDIT))
@@ -257,17 +265,25 @@ def surplus_backward(view: View, head: Head, ring: Ring, decide: Decide) -> Any:
         at_tail = (head.time == ring.time) & (head.state == ring.state)
         arrivals = view.occupancy(head.time, head.state) + whole(~at_tail)
         state, act, slot = _search(
-            view.tables.predecessors, head.state, lambda state, act: view.taking(time, state, act), below(view.random[CHOICE], arrivals)
+            view.tables.predecessors,
+            head.state,
+            lambda state, act: view.taking(time, state, act),
+            below(view.random[CHOICE], arrivals),
         )
         chances, swap_chance = view.chances(time, state), _swap_chance(view, ring, state, act, slot)
-        swaps, smaller = once(view.random[SLOT] < swap_chance), lax.max(get(view.tables.without, state, act, slot), whole(0))
+        swaps, smaller = (
+            once(view.random[SLOT] < swap_chance),
+            lax.max(get(view.tables.without, state, act, slot), whole(0)),
+        )
         crossing = chances.total * real(get(view.tables.litter, state, act)) * (1 - swap_chance)
-        return decide(Proposal(
-            1 / where(swaps, _swap_ratio(view, time, state, chances, smaller, act), crossing),
-            either(swaps, _closed(head), Head(SURPLUS, BACKWARD, time, state)),
-            Edit(time, state, where(swaps, smaller, NO_ACT), act, slot),
-            chances,
-        ))
+        return decide(
+            Proposal(
+                1 / where(swaps, _swap_ratio(view, time, state, chances, smaller, act), crossing),
+                either(swaps, _closed(head), Head(SURPLUS, BACKWARD, time, state)),
+                Edit(time, state, where(swaps, smaller, NO_ACT), act, slot),
+                chances,
+            )
+        )
 
     def remove_start() -> Any:
         ratio, gain = _start_surplus_ratio(view, head.state)
@@ -319,7 +335,9 @@ def deficit_backward(view: View, head: Head, decide: Decide) -> Any:
         chances = view.chances(time, state)
         ratio = 1 / _deficit_ratio(view, time, state, act, head.state, chances)
         edit = Edit(time, state, added=act, followed=slot)
-        return decide(Proposal(where(flow(state, act) > 0, ratio, 0.0), Head(DEFICIT, BACKWARD, time, state), edit, chances))
+        return decide(
+            Proposal(where(flow(state, act) > 0, ratio, 0.0), Head(DEFICIT, BACKWARD, time, state), edit, chances)
+        )
 
     def add_start() -> Any:
         ratio, gain = _start_deficit_ratio(view, head.state)
@@ -339,6 +357,8 @@ def grow_or_prune(view: View, head: Head, growing: Array, time: Array, state: Ar
         uniform = view.random[CHOICE]
         act = where(growing, chances.draw(uniform), view.draw_departure(time, state, uniform))
         ratio = where(growing, where(chances.weight(act) > 0, chances.total, 0.0), 1 / chances.total)
-        return decide(Proposal(ratio, head, Edit(time, state, where(growing, act, NO_ACT), where(growing, NO_ACT, act)), chances))
+        return decide(
+            Proposal(ratio, head, Edit(time, state, where(growing, act, NO_ACT), where(growing, NO_ACT, act)), chances)
+        )
 
     return lax.cond(time < view.layout.steps, edit, lambda: decide(Proposal(1.0, head, Edit(time, state))))

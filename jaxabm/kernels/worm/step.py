@@ -16,7 +16,16 @@ from jax import lax
 from jaxabm.kernels.metropolis import accepts
 from jaxabm.kernels.scalars import add, either, get, once, real, repeat, where, whole
 from jaxabm.kernels.worm import moves, tallies
-from jaxabm.kernels.worm.memory import LOG_FIELDS, NO_ACT, Memory, Shift, change_acts, change_occupancy, no_shift, plan_shift
+from jaxabm.kernels.worm.memory import (
+    LOG_FIELDS,
+    NO_ACT,
+    Memory,
+    Shift,
+    change_acts,
+    change_occupancy,
+    no_shift,
+    plan_shift,
+)
 from jaxabm.kernels.worm.moves import NO_EDIT, Edit, Proposal
 from jaxabm.kernels.worm.state import (
     ACT_TEST,
@@ -89,7 +98,8 @@ def _test_act(view: View, state: WormState, allowed: Array, turns: bool, proposa
     crowding, forbidden, gain = 0, 0, proposal.start_gain
     if chances is not None:
         joining, leaving = (
-            0 if act is NO_ACT else where(act >= 0, view.taking(edit.time, edit.state, act), 0) for act in proposal.edit[2:4]
+            0 if act is NO_ACT else where(act >= 0, view.taking(edit.time, edit.state, act), 0)
+            for act in proposal.edit[2:4]
         )
         new, old = (
             1.0 if act is NO_ACT else where(act >= 0, chances.probability(lax.max(act, whole(0))), 1.0)
@@ -131,7 +141,9 @@ def _cross_act_edge(view: View, state: WormState, move: Array) -> tuple[ActResul
     def descendant() -> ActResult:
         time, at = (view.memory.get("stack", detour.waiting - 1, field) for field in range(2))
         fits = detour.logged - detour.mark < view.layout.largest_branch
-        result = moves.grow_or_prune(view, head, detour.task == GROW, time, at, partial(_test_act, view, state, fits, False))
+        result = moves.grow_or_prune(
+            view, head, detour.task == GROW, time, at, partial(_test_act, view, state, fits, False)
+        )
         return result._replace(outcome=where(fits, result.outcome, tallies.NOT_TRIED))
 
     def undo() -> ActResult:
@@ -193,7 +205,9 @@ def _cross_occupancy_edge(view: View, state: WormState, move: Array, edit: Edit,
         aside = either(detour.task == GROW, (*waiting, 1), (edit.time, edit.state, -1))
         time, at, change = either(walking, (head.time, head.state, head.charge * head.direction), aside)
         effect = view.occupancy_effect(time, at, change)
-        counts = [(kind, count) for kind, count in enumerate(effect.violations) if state.ledger.violations[kind] is not None]
+        counts = [
+            (kind, count) for kind, count in enumerate(effect.violations) if state.ledger.violations[kind] is not None
+        ]
         log_ratio = effect.log_gain - sum(get(view.tuning.penalties, kind) * real(count) for kind, count in counts)
         ratio = lax.cond(log_ratio >= 0, jnp.ones_like, jnp.exp, log_ratio)
         accepted = once(accepts(view.random[OCCUPANCY_TEST], where(walking, (1 - REVERSAL) * ratio, ratio)))
@@ -206,7 +220,9 @@ def _cross_occupancy_edge(view: View, state: WormState, move: Array, edit: Edit,
     def at_ring_edge() -> OccupancyResult:
         at_tail = (head.time == ring.time) & (head.state == ring.state)
         ratio = 1 / moves.ring_ratio(view, head.time, head.state)
-        return OccupancyResult(whole(at_tail & accepts(view.random[OCCUPANCY_TEST], ratio)), no_shift(layout), state.ledger)
+        return OccupancyResult(
+            whole(at_tail & accepts(view.random[OCCUPANCY_TEST], ratio)), no_shift(layout), state.ledger
+        )
 
     def undo() -> OccupancyResult:
         time, at, change = (view.memory.get("log", detour.logged - 1, field) for field in range(4, LOG_FIELDS))
@@ -227,11 +243,14 @@ def _after_occupancy_edge(state: WormState, result: OccupancyResult, active: Arr
     aside = (detour.task != WALK) & (detour.task != RESUME)
     ring_closes = accepted & (result.shift.change == 0)
     head = head._replace(
-        charge=where(ring_closes, CLOSED, head.charge), direction=where(refused & ~aside, -head.direction, head.direction)
+        charge=where(ring_closes, CLOSED, head.charge),
+        direction=where(refused & ~aside, -head.direction, head.direction),
     )
     finished = (detour.task != UNDO) & (detour.waiting == 0)
     task = where(aside, where(refused, UNDO, where(finished, RESUME, detour.task)), WALK)
-    return state._replace(head=head, ledger=result.ledger, detour=detour._replace(task=once(where(active, task, detour.task))))
+    return state._replace(
+        head=head, ledger=result.ledger, detour=detour._replace(task=once(where(active, task, detour.task)))
+    )
 
 
 # ---- Bookkeeping ----

@@ -84,7 +84,9 @@ def _smaller_acts(model: TracedModel) -> np.ndarray:
         by_brood = {tuple(sorted(broods[act])): act for act in np.flatnonzero(model.possible[state])}
         for act in np.flatnonzero(model.litter[state] > 1):
             for slot in range(len(broods[act])):
-                without[state, act, slot] = by_brood.get(tuple(sorted(broods[act][:slot] + broods[act][slot + 1 :])), -1)
+                without[state, act, slot] = by_brood.get(
+                    tuple(sorted(broods[act][:slot] + broods[act][slot + 1 :])), -1
+                )
     return without
 
 

@@ -62,7 +62,9 @@ class Tuner:
     def _penalties(self, tuning: WormTuning, counts: np.ndarray) -> np.ndarray:
         """The odds of a rare violation fall as exp(-penalty). Steps are short, as violations come and go slowly."""
         combinations = tallies.by_family(counts, self.families).sum((0, 1))
-        shares = np.array([combinations[np.arange(16) >> kind & 1 == 1].sum() for kind in range(4)]) / combinations.sum()
+        shares = (
+            np.array([combinations[np.arange(16) >> kind & 1 == 1].sum() for kind in range(4)]) / combinations.sum()
+        )
         change = np.clip(0.7 * np.log(np.maximum(shares, _TINY) / VIOLATED_SHARES), -0.5 - tuning.penalties / 16, 1.0)
         return np.clip(tuning.penalties + change, _LEAST_PENALTY, _MOST_PENALTY)
 
@@ -111,7 +113,9 @@ class Tuner:
         spread = np.maximum(values.std(1), 1) if chains else np.ones((len(values), times))
         return (self.records.T @ (rng.choice([-1, 1], (len(values), 1)) / spread)).T.astype(np.float32)
 
-    def _build(self, penalties: np.ndarray, families: np.ndarray, survey: Survey, rng: np.random.Generator) -> WormTuning:
+    def _build(
+        self, penalties: np.ndarray, families: np.ndarray, survey: Survey, rng: np.random.Generator
+    ) -> WormTuning:
         start, (steps, states, _) = self.posterior.start, self.posterior.shape
         start_means = start.means(self.posterior.parameters.named(survey.parameters.mean(0)), np)
         typical = self._typical_acts(survey)

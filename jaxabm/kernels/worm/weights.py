@@ -150,7 +150,11 @@ class View:
         branches = [partial(difference, likelihood) for likelihood in self.posterior.observations.likelihoods]
         log_gain, zeros = lax.switch(where(old == new, 0, block + 1), [lambda: (real(0), whole(0)), *branches])
         violations = zeros + abs(before + change - new) - abs(before - old)
-        return carry[0] + log_gain, carry[1] + where(running < 0, violations, 0), carry[2] + where(running < 0, 0, violations)
+        return (
+            carry[0] + log_gain,
+            carry[1] + where(running < 0, violations, 0),
+            carry[2] + where(running < 0, 0, violations),
+        )
 
     def _watcher_effect(self, time: Array, change: Array, entry: Array, carry: Array) -> Array:
         records = self.tables.watchers.records
@@ -161,7 +165,9 @@ class View:
             counts = self._counts(time, state)
             changed = [count + real(change * get(records, entry, 2 + slot)) for slot, count in enumerate(counts)]
             log_gain, violations = carry
-            for act, (old, new) in enumerate(zip(self._probabilities(state, counts), self._probabilities(state, changed))):
+            for act, (old, new) in enumerate(
+                zip(self._probabilities(state, counts), self._probabilities(state, changed))
+            ):
                 agents = self.taking(time, row, act)
                 ratio = where(new > 0, new, 1.0) / where(old > 0, old, 1.0)
                 log_gain += real(agents) * lax.cond((agents > 0) & (ratio != 1), jnp.log, jnp.zeros_like, ratio)
