@@ -14,6 +14,13 @@ from jaxabm.polytope.standard_form import StandardForm, standard_form
 pytestmark = pytest.mark.usefixtures("double")
 
 
+def contains(polytope, acts):
+    point = acts.ravel()[polytope.cells]
+    values = polytope.matrix @ point
+    inside = (values >= polytope.low).all() and (values <= polytope.high).all() and (point <= polytope.ceiling).all()
+    return inside and point.sum() == acts.sum()
+
+
 def vector_of(case):
     return np.array([case.parameters[name] for name in case.model.parameters], float)
 
@@ -27,7 +34,7 @@ def test_density_and_polytope_agree_with_enumeration(seed, exclusion):
     density = jax.jit(jax.vmap(lambda acts: posterior.log_density(acts, vector_of(case))))
     assert np.exp(density(trajectories)) == pytest.approx(chances, rel=1e-9)
     polytope = build_polytope(posterior)
-    assert all(map(polytope.contains, trajectories))
+    assert all(contains(polytope, acts) for acts in trajectories)
 
     rng, possible = np.random.default_rng(seed), {acts.tobytes() for acts in trajectories}
     changed = trajectories[rng.integers(len(trajectories), size=len(trajectories))]
@@ -44,7 +51,7 @@ def test_every_trajectory_is_a_vertex_of_the_standard_form(seed, exclusion):
     table = first_dictionary(form)
     for acts, _ in list(case.exact().trajectories())[:40]:
         point = acts.ravel()[polytope.cells]
-        assert polytope.contains(acts)
+        assert contains(polytope, acts)
         assert np.array_equal(np.delete(point, form.free), np.delete(form.fixed, form.free))
         assert np.array_equal(at_vertex(table, form.extend(point)).solution(), form.extend(point))
     vertex = phase_one(table, np.random.default_rng(seed)).solution()
@@ -55,9 +62,9 @@ def test_every_trajectory_is_a_vertex_of_the_standard_form(seed, exclusion):
 def test_implications_exclude_forbidden_acts():
     polytope = build_polytope(replace(CASES["cat_mouse"], steps=1, rows=[]).problem().posterior)
     move, stay = np.eye(2, dtype=int)
-    assert polytope.contains(np.array([[stay, 0 * stay, move, stay]]))
-    assert not polytope.contains(np.array([[stay, 0 * stay, stay, stay]]))
-    assert not polytope.contains(np.array([[stay, 0 * stay, move, move]]))
+    assert contains(polytope, np.array([[stay, 0 * stay, move, stay]]))
+    assert not contains(polytope, np.array([[stay, 0 * stay, stay, stay]]))
+    assert not contains(polytope, np.array([[stay, 0 * stay, move, move]]))
 
 
 def test_phase_one_finds_an_empty_polytope():

@@ -174,7 +174,7 @@ def test_pivots_are_exact_until_they_report_overflow():
 def test_widening_changes_no_draw(monkeypatch):
     settings = {"kernel": "pivot", "chains": 4, "warmup": 20, "draws": 20, "thin": 20}
     plain, widened, widen = CASES["twins"].run(**settings), [], PivotKernel.widen
-    monkeypatch.setattr(degeneracy, "exact_limit", lambda tableau: 2 if tableau.entries.dtype == np.float32 else 2**26)
+    monkeypatch.setattr(degeneracy, "exact_limit", lambda tableau: 2 if tableau.values.dtype == np.float32 else 2**26)
     monkeypatch.setattr(PivotKernel, "widen", lambda self, states: widened.append(1) or widen(self, states))
     assert CASES["twins"].run(**settings).posterior.equals(plain.posterior)
     assert widened == [1]

@@ -1,5 +1,6 @@
 """An ensemble of chains, sharded over devices. Chains are numbered, so where one runs never changes its draws."""
 
+import math
 import time
 from collections.abc import Callable
 from functools import partial
@@ -31,13 +32,19 @@ def superchains(chains: int) -> np.ndarray:
     return np.arange(chains) // (chains // groups)
 
 
+def _even_tile(chains: int, devices: int, kernel: Kernel) -> int:
+    """No more than the kernel's own tile, and such that all devices have about the same work."""
+    turns = math.ceil(chains / (devices * kernel.cpu_tile))
+    return math.ceil(chains / (devices * turns))
+
+
 class Ensemble:
     def __init__(
         self, posterior: Posterior, kernel: Kernel, chains: int, seed: int, devices: list[Any], cluster: Cluster
     ) -> None:
         self.posterior, self.kernel, self.size, self.seed, self.cluster = posterior, kernel, chains, seed, cluster
         self.numbers = cluster.share(chains)
-        self.tile = min(kernel.cpu_tile, chains) if devices[0].platform == "cpu" else None
+        self.tile = _even_tile(len(self.numbers), len(devices), kernel) if devices[0].platform == "cpu" else None
         tiles = -(-len(self.numbers) // (self.tile or 1))
         self.devices = devices[:tiles]
         self._padded = -(-tiles // len(self.devices)) * len(self.devices) * (self.tile or 1)

@@ -15,8 +15,13 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxabm.kernels.base import Tree
 from jaxabm.numerics import Array
 
-CPU_OPTIONS = {"xla_cpu_copy_insertion_use_region_analysis": True}
-"""A more thorough proof that a chain's memory can be updated in place."""
+CPU_OPTIONS = {
+    # A more thorough proof that a chain's memory can be updated in place.
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+    # Keep optimisation barriers until after fusion, as newer versions of XLA do anyway.
+    "xla_disable_hlo_passes": "cse_barrier_expander",
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 def as_one_cpu_kernel(function: Callable[..., Tree], count: Array, *arguments: Tree) -> Tree:

@@ -28,7 +28,6 @@ from jaxabm.posterior.density import Posterior
 from jaxabm.timeline import Timeline
 
 _MOST_DEFAULT_RECORDS = 12
-_SMALL_TABLEAU = 4_000
 _STATE_COPIES = 3
 """A chain's state is held on the device, and copied for a checkpoint or by XLA."""
 
@@ -169,12 +168,9 @@ def _choose(problem: Problem) -> tuple[str, str]:
     if posterior.exclusion == "none":
         return "worm", "the pivot kernel needs an exclusion rule"
     entries = estimated_entries(posterior)
-    if entries > _SMALL_TABLEAU:
-        return (
-            "worm",
-            f"a tableau would have about {entries:,} entries, and the worm is faster above {_SMALL_TABLEAU:,}",
-        )
-    return "pivot", f"the tableau is small, at about {entries:,} entries"
+    if entries > limits.TABLEAU_ENTRIES:
+        return "worm", f"a tableau would have about {entries:,} entries, too many for the pivot kernel"
+    return "worm", f"it is faster than pivoting a tableau of about {entries:,} entries, which would also fit"
 
 
 def memory_needed(kernel: Kernel, chains: int) -> int:

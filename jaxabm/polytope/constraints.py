@@ -14,7 +14,7 @@ from jaxabm.posterior.density import Posterior
 
 
 class Rows(NamedTuple):
-    kind: str
+    kind: str | np.ndarray
     matrix: sparse.csr_array
     low: np.ndarray
     high: np.ndarray
@@ -33,18 +33,18 @@ class Polytope:
     low: np.ndarray
     high: np.ndarray
     kind: np.ndarray
-    """[row]: start, continuity, exclusion, implication or observation. Observations keep their order."""
+    """[row]: start, continuity, exclusion, implication, forcing or observation. Observations keep their order.
 
-    def contains(self, acts: np.ndarray) -> bool:
-        point = acts.ravel()[self.cells]
-        values = self.matrix @ point
-        inside = (values >= self.low).all() and (values <= self.high).all() and (point <= self.ceiling).all()
-        return bool(inside and point.sum() == acts.sum())
+    A forcing row is an implication for an agent that has no unconditional act to fall back on.
+    """
+
+    def with_rows(self, keep: np.ndarray) -> "Polytope":
+        return replace(self, matrix=self.matrix[keep], low=self.low[keep], high=self.high[keep], kind=self.kind[keep])
 
     def with_observations(self, chosen: list[int]) -> "Polytope":
         keep = self.kind != "observation"
         keep[np.flatnonzero(~keep)[chosen]] = True
-        return replace(self, matrix=self.matrix[keep], low=self.low[keep], high=self.high[keep], kind=self.kind[keep])
+        return self.with_rows(keep)
 
 
 def act_supports(posterior: Posterior) -> list[list[list[Bound] | None]]:
@@ -120,8 +120,10 @@ def _implications(
         return
     cell, weight_rows, limit, most = zip(*conditions)
     weights, relief = sparse.vstack(weight_rows, "csr"), (np.array(most) - limit).astype(np.int64)
+    forced = np.array([[] not in program for program in supports])[model.program_of[np.array(cell) // acts]]
+    kinds = np.where(forced, "forcing", "implication")
     for step in range(steps):
         places = np.arange(len(cell)), np.searchsorted(cells, step * states * acts + np.array(cell))
         taken = sparse.csr_array((relief, places), shape=(len(cell), len(cells)))
         matrix = weights @ occupancy[step * states : (step + 1) * states] + taken
-        yield Rows("implication", matrix, np.full(len(cell), -np.inf), np.array(most, float))
+        yield Rows(kinds, matrix, np.full(len(cell), -np.inf), np.array(most, float))

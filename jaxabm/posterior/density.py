@@ -63,7 +63,8 @@ class Posterior:
     def _rows_by_time(self) -> sparse.csr_array:
         return incidence(list(self.observations.step[:, None]), self.steps + 1).T.tocsr()
 
-    def census(self, acts: Array) -> Census:
+    def census(self, acts: Array, at_most_one: bool = False) -> Census:
+        """`at_most_one` promises that no act is taken twice, which saves its factorials."""
         arrivals = sum_by(self.model.effects, acts.reshape(self.steps, -1))
         departures = acts.sum(-1, dtype=acts.dtype)
         occupancy = jnp.concatenate([departures, arrivals[-1:]])
@@ -72,7 +73,9 @@ class Posterior:
             violations += jnp.maximum(occupancy - 1, 0).sum(-1)
         if self.exclusion == "act":
             violations += _by_time(jnp.maximum(acts - 1, 0))
-        multinomials = _by_time(log_factorial(departures)) - _by_time(log_factorial(acts))
+        multinomials = _by_time(log_factorial(departures))
+        if not at_most_one:
+            multinomials -= _by_time(log_factorial(acts))
         counts = sum_by(self.model.counters, departures)
         observed = sum_by(self.observation_matrix, occupancy.ravel())
         return Census(acts, occupancy, counts, observed, Score(multinomials, violations))

@@ -6,6 +6,8 @@ those choices, so a trajectory's shares sum to one.
 """
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from jaxabm.kernels.pivot.tableau import Tableau, column_maxima, exact_limit
 from jaxabm.numerics import Array, log_factorial
@@ -16,7 +18,7 @@ def _column_reach(tableau: Tableau) -> Array:
 
     The same pass over the tableau marks, with infinity, the columns that have outgrown exact arithmetic.
     """
-    depth = jnp.where(tableau.values == 0, tableau.place + 1, 0).astype(tableau.entries.dtype)
+    depth = jnp.where(tableau.values == 0, tableau.place + 1, 0).astype(tableau.values.dtype)
 
     def reach(entries: Array, depth: Array) -> Array:
         return jnp.where(jnp.abs(entries) < exact_limit(tableau), jnp.where(entries != 0, depth, 0), jnp.inf)
@@ -24,9 +26,30 @@ def _column_reach(tableau: Tableau) -> Array:
     return column_maxima(reach, tableau.entries, depth)
 
 
+def _log_product(chances: Array) -> Array:
+    """Logarithms are slow, so each takes as many factors as cannot underflow."""
+    group = np.finfo(chances.dtype).maxexp // 64
+    padded = lax.optimization_barrier(jnp.pad(chances, (0, -len(chances) % group), constant_values=1))
+    return jnp.log(padded.reshape(group, -1).prod(0)).sum()
+
+
+def assess(tableau: Tableau, weights: Array | None = None) -> tuple[Array, Array]:
+    """`log_share` and `overflows`, from one pass over the tableau."""
+    rows, column_reach = len(tableau.basic), _column_reach(tableau)
+    weights = jnp.ones(rows + len(tableau.nonbasic)) if weights is None else jnp.asarray(weights)
+    degenerate, chosen = tableau.values == 0, weights[tableau.basic]
+    reach = jnp.minimum(column_reach, rows).astype(jnp.int32)
+    by_reach = jnp.zeros(rows + 1, weights.dtype).at[reach].add(weights[tableau.nonbasic])
+    by_reach = by_reach.at[tableau.place + 1].add(jnp.where(degenerate, chosen, 0))
+    candidates = jnp.cumsum(by_reach[:0:-1])[::-1][tableau.place]
+    choices = _log_product(jnp.where(degenerate, chosen / candidates, 1))
+    share = choices + log_factorial(degenerate.sum()) - log_factorial(jnp.asarray(rows))
+    return share, jnp.isinf(column_reach).any() | (tableau.values.max() >= exact_limit(tableau))
+
+
 def overflows(tableau: Tableau) -> Array:
     """Whether another pivot could be inexact."""
-    return jnp.isinf(_column_reach(tableau)).any() | (tableau.values.max() >= exact_limit(tableau))
+    return assess(tableau)[1]
 
 
 def log_share(tableau: Tableau, weights: Array | None = None) -> Array:
@@ -35,13 +58,4 @@ def log_share(tableau: Tableau, weights: Array | None = None) -> Array:
     The paper's Algorithm 3 prints the factor (m - sigma)! / m!. The non-zero variables can be placed in
     m! / sigma! ways, so the factor is sigma! / m!.
     """
-    rows = len(tableau.basic)
-    weights = jnp.ones(rows + len(tableau.nonbasic)) if weights is None else jnp.asarray(weights)
-    degenerate = tableau.values == 0
-    chosen = weights[tableau.basic]
-    column_reach = jnp.minimum(_column_reach(tableau), rows).astype(jnp.int32)
-    reach = jnp.concatenate([column_reach, jnp.where(degenerate, tableau.place + 1, 0)])
-    by_reach = jnp.zeros(rows + 1, weights.dtype).at[reach].add(jnp.concatenate([weights[tableau.nonbasic], chosen]))
-    candidates = jnp.cumsum(by_reach[:0:-1])[::-1][tableau.place]
-    choices = jnp.log(jnp.where(degenerate, chosen / candidates, 1)).sum()
-    return choices + log_factorial(degenerate.sum()) - log_factorial(jnp.asarray(rows))
+    return assess(tableau, weights)[0]

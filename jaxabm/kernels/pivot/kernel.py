@@ -25,11 +25,14 @@ from jaxabm.posterior.density import Posterior
 SWEEP = ((NON_DEGENERATE, 2), (DEGENERATE, 2), (ROW_SWAP, 1))
 MOVES_PER_STEP = sum(repeats for _, repeats in SWEEP)
 _MOVE_NAMES = ("non-degenerate pivot", "degenerate pivot", "row swap")
-_STEPS, _VALID = len(SWEEP), len(SWEEP) + 1
+_STEPS, _FRACTIONAL, _FORBIDDEN, _TALLIES = range(len(SWEEP), len(SWEEP) + 4)
 
-SLACK_WEIGHT = 30.0
-_INVALID_SHARE = 0.1
-_TILE_BYTES = 1_200_000
+_SLACK_WEIGHT, _LIGHT_SLACK_WEIGHT = 30.0, 3.0
+"""Heavy slacks keep determinants small. But they stay basic, and block moves, where many bounds are tight at once."""
+_FRACTIONAL_SHARE, _FORBIDDEN_SHARE = 0.1, 0.4
+_FIRST_PENALTY, _LEAST_PENALTY = 3.0, 1.0
+_TILE_BYTES = 500_000
+_LANES = 16
 
 
 class PivotState(NamedTuple):
@@ -43,8 +46,10 @@ class PivotState(NamedTuple):
 
 
 class PivotTuning(NamedTuple):
+    pump: Array
+    """The feasibility pump: the price per unit of distance from a fractional vertex to its rounded point."""
     penalty: Array
-    """The feasibility pump: the price per unit of distance from a trajectory of positive probability."""
+    """The price of each impossible act or observation at a whole vertex."""
     coldness: Array
     """The power to which the posterior is raised; 1 except when annealing."""
 
@@ -66,19 +71,24 @@ class PivotKernel:
 
     def __init__(self, posterior: Posterior, polytope: Polytope, weighted: bool = True) -> None:
         self.posterior, self.polytope = posterior, polytope
-        self.form = standard_form(polytope)
+        # A forced act and its cause can only change together, which few pivots do. So it is priced, not walled off.
+        self.form = standard_form(polytope.with_rows(polytope.kind != "forcing"))
         self.dictionary = first_dictionary(self.form)
-        self.rows, self.columns = (max(size, 1) for size in self.dictionary.entries.shape)
+        rows, columns = self.dictionary.entries.shape
+        # Arrays cannot be empty, and rows are fastest as whole vectors. No move can use the padding.
+        self.rows, self.columns = max(rows, 1), _LANES * max(-(-columns // _LANES), 1)
         self.round_steps = self.rows
         # Fractional neighbours multiply with the size of the polytope.
-        self._least_penalty = 4 + np.log(self.rows)
-        self.cpu_tile = int(np.clip(_TILE_BYTES // (4 * self.rows * self.columns), 2, 32))
+        self._least_pump = 4 + np.log(self.rows)
+        self.cpu_tile = int(np.clip(_TILE_BYTES // (2 * self.rows * self.columns), 2, 64))
         self._free_cells = polytope.cells[self.form.free]
         self._fixed_acts = np.zeros(np.prod(posterior.shape), np.int32)
         self._fixed_acts[polytope.cells] = self.form.fixed
         weights = np.ones(self.rows + self.columns)
         if weighted:
-            weights[len(self._free_cells) :] = SLACK_WEIGHT
+            tight = posterior.exclusion == "act" or "forcing" in polytope.kind
+            weights[len(self._free_cells) :] = _LIGHT_SLACK_WEIGHT if tight else _SLACK_WEIGHT
+        weights[self.rows + columns :] = 0
         self.weights = weights
         self._signature = np.random.default_rng(0).integers(1, 2**40, len(self._fixed_acts))
 
@@ -101,33 +111,33 @@ class PivotKernel:
             raise InputError("no trajectory fits the model and the observations.")
         tableau = self.tableau(table, rng.permutation(self.rows))
         vertex = Vertex(tableau, np.float64(0), np.float64(0))
-        return PivotState(vertex, np.False_, np.int64(-1), np.int64(0), np.zeros(_VALID + 1))
+        return PivotState(vertex, np.False_, np.int64(-1), np.int64(0), np.zeros(_TALLIES))
 
     def tableau(self, table: Dictionary, place: np.ndarray) -> Tableau:
-        if not len(self.form.free) or not table.entries.size:
-            # Arrays cannot be empty, so a problem with no freedom gets a row or column that no move can use.
-            table = _with_inert_padding(table, self.rows, self.columns)
+        table = _padded(table, self.rows, self.columns)
         largest = max(abs(table.entries).max(), table.values.max(), table.determinant)
-        dtype = np.float32 if largest < 2 ** (np.finfo(np.float32).nmant // 2) else np.float64
-        numbers = (np.asarray(part, dtype) for part in (table.entries, table.values, table.determinant))
+        types = ("f2", "f4", "f4") if largest < 2 ** (np.finfo("f4").nmant // 2) else ("f8", "f8", "f8")
+        numbers = map(np.asarray, (table.entries, table.values, table.determinant), types)
         return Tableau(*numbers, *(part.astype(np.int32) for part in (table.basic, table.nonbasic, place)))
 
     def first_tuning(self, parameters: np.ndarray) -> PivotTuning:
-        return PivotTuning(np.float64(self._least_penalty), np.float64(1))
+        return PivotTuning(*np.array([self._least_pump, _FIRST_PENALTY, 1.0]))
 
     def tune(self, tuning: PivotTuning, survey: Survey, rng: np.random.Generator) -> PivotTuning:
-        """Fractional vertices vastly outnumber trajectories, so the penalty rises readily and never goes below its start."""
-        invalid = 1 - survey.tallies[:, _VALID] / np.maximum(survey.tallies[:, _STEPS], 1)
-        change = 1.0 if invalid.max() == 1 or invalid.mean() > _INVALID_SHARE else 0.0
-        change = -0.5 if invalid.max() < _INVALID_SHARE else change
-        return tuning._replace(penalty=np.float64(max(tuning.penalty + change, self._least_penalty)))
+        """Fractional vertices vastly outnumber trajectories and trap chains, so the pump never gets cheap."""
+        steps = np.maximum(survey.tallies[:, _STEPS], 1)
+        fractional, forbidden = (survey.tallies[:, kind] / steps for kind in (_FRACTIONAL, _FORBIDDEN))
+        trapped = fractional.max() == 1 or fractional.mean() > _FRACTIONAL_SHARE
+        pump = tuning.pump + (1.0 if trapped else -0.5 if fractional.max() < _FRACTIONAL_SHARE else 0.0)
+        penalty = tuning.penalty + 1.5 * (forbidden.mean() - _FORBIDDEN_SHARE)
+        return tuning._replace(pump=np.maximum(pump, self._least_pump), penalty=np.maximum(penalty, _LEAST_PENALTY))
 
     def context(self, tuning: PivotTuning) -> PivotTuning:
         return tuning
 
     def _point(self, tableau: Tableau) -> Array:
         values = tableau.values.astype(float) / tableau.determinant.astype(float)
-        return jnp.zeros(self.rows + self.columns).at[tableau.basic].set(values)[: len(self._free_cells)]
+        return jnp.zeros(len(self._free_cells)).at[tableau.basic].set(values, mode="drop")
 
     def rounded_acts(self, tableau: Tableau) -> Array:
         rounded = jnp.rint(self._point(tableau)).astype(jnp.int32)
@@ -136,10 +146,10 @@ class PivotKernel:
     def weigh(self, tuning: PivotTuning, parameters: Array, tableau: Tableau) -> tuple[Array, Array]:
         """The log weight of a basis's point, and whether it is a trajectory of positive probability."""
         point = self._point(tableau)
-        whole = (tableau.values % tableau.determinant == 0).all()
-        score = self.posterior.score(self.posterior.census(self.rounded_acts(tableau)), parameters)
-        distance = jnp.where(whole, score.violations, jnp.abs(point - jnp.rint(point)).sum())
-        return tuning.coldness * (score.log_weight - tuning.penalty * distance), whole & (score.violations == 0)
+        distance = jnp.abs(point - jnp.rint(point)).sum()
+        score = self.posterior.score(self.posterior.census(self.rounded_acts(tableau), at_most_one=True), parameters)
+        price = jnp.where(distance == 0, tuning.penalty * score.violations, tuning.pump * distance)
+        return tuning.coldness * (score.log_weight - price), (distance == 0) & (score.violations == 0)
 
     def refresh(self, tuning: PivotTuning, parameters: Array, state: PivotState) -> PivotState:
         tableau = state.vertex.tableau
@@ -167,18 +177,19 @@ class PivotKernel:
         log_weight, valid = (
             self.weigh(tuning, parameters, tableau) if move is NON_DEGENERATE else (current.log_weight, state.valid)
         )
-        proposed = Vertex(tableau, log_weight, degeneracy.log_share(tableau, weights))
+        log_share, overflows = degeneracy.assess(tableau, weights)
+        proposed = Vertex(tableau, log_weight, log_share)
         ratio = jnp.exp(moves.log_acceptance(move, current, proposed, weights, first, second))
 
         due = going & (state.moves_done == turn)
-        halted = due & found & degeneracy.overflows(tableau)
+        halted = due & found & overflows
         accepted = due & found & ~halted & accepts(uniforms[3 * turn + 2], ratio)
         *scores, valid = choose(accepted, (*proposed[1:], valid), (*current[1:], state.valid))
         state = state._replace(
             vertex=Vertex(move.apply(current.tableau, first, second, accepted), *scores),
             valid=valid,
             moves_done=state.moves_done + (due & ~halted),
-            tallies=state.tallies + accepted * (jnp.arange(_VALID + 1) == kind),
+            tallies=state.tallies + accepted * (jnp.arange(_TALLIES) == kind),
         )
         return state, going & ~halted
 
@@ -193,7 +204,10 @@ class PivotKernel:
         fingerprint = (self.acts(state).ravel() * self._signature).sum()
         valid = going & state.valid
         moved = valid & (fingerprint != state.fingerprint) & (state.fingerprint >= 0)
-        tallies = state.tallies.at[_STEPS].add(going).at[_VALID].add(valid)
+        point = self._point(state.vertex.tableau)
+        fractional = (point != jnp.rint(point)).any()
+        spent = going & jnp.array([True, fractional, ~fractional & ~valid])
+        tallies = state.tallies + jnp.pad(spent, (_STEPS, 0))
         state = state._replace(fingerprint=jnp.where(valid, fingerprint, state.fingerprint), tallies=tallies)
         return state._replace(moves_done=state.moves_done % MOVES_PER_STEP), Info(valid, moved, active & ~going)
 
@@ -224,11 +238,11 @@ class PivotKernel:
         return {name: tallies[:, kind] / (steps * SWEEP[kind][1]) for kind, name in enumerate(_MOVE_NAMES)}
 
 
-def _with_inert_padding(table: Dictionary, rows: int, columns: int) -> Dictionary:
+def _padded(table: Dictionary, rows: int, columns: int) -> Dictionary:
     (old_rows, old_columns), variables = table.entries.shape, sum(table.entries.shape)
     spare = np.arange(variables, rows + columns)
     return Dictionary(
-        entries=np.zeros((rows, columns), np.int64),
+        entries=np.pad(table.entries, ((0, rows - old_rows), (0, columns - old_columns))),
         values=np.pad(table.values, (0, rows - old_rows)),
         determinant=table.determinant,
         basic=np.concatenate([table.basic, spare[: rows - old_rows]]),

@@ -8,12 +8,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from jaxabm.kernels import metropolis
 from jaxabm.kernels.pivot.tableau import Tableau, column_maxima, pivot, ratio_winners, swap_rows
 from jaxabm.numerics import Array
 
 _ENTERING_POWER = 0.75
+_BLOCK = 16
 
 
 class Move(NamedTuple):
@@ -36,7 +38,7 @@ def _moving_columns(tableau: Tableau, weights: Array) -> Array:
 
     Slacks are favoured: one enters whenever an agent is removed, and they are far outnumbered by acts.
     """
-    blocked = column_maxima(jnp.multiply, tableau.entries, (tableau.values == 0).astype(tableau.entries.dtype)) > 0
+    blocked = column_maxima(jnp.multiply, tableau.entries, (tableau.values == 0).astype(tableau.values.dtype)) > 0
     return jnp.where(blocked, 0, (weights**_ENTERING_POWER)[tableau.nonbasic])
 
 
@@ -77,8 +79,13 @@ def log_acceptance(move: Move, current: Vertex, proposed: Vertex, weights: Array
 
 
 def _pick(odds: Array, uniform: Array) -> tuple[Array, Array]:
-    cumulative = jnp.cumsum(odds)
-    index = jnp.minimum((cumulative <= uniform * cumulative[-1]).sum(), len(odds) - 1).astype(jnp.int32)
+    """A block, then an entry within it: running sums are slow, and this needs only two short ones."""
+    blocks = lax.optimization_barrier(jnp.pad(odds, (0, -len(odds) % _BLOCK))).reshape(-1, _BLOCK)
+    totals = jnp.cumsum(blocks.sum(1))
+    target = uniform * totals[-1]
+    block = jnp.minimum((totals <= target).sum(), len(blocks) - 1)
+    within = (jnp.cumsum(blocks[block]) <= target - jnp.where(block > 0, totals[block - 1], 0)).sum()
+    index = jnp.minimum(block * _BLOCK + within, len(odds) - 1).astype(jnp.int32)
     return index, odds[index] > 0
 
 
