@@ -6,7 +6,10 @@ from scipy.sparse.linalg import expm_multiply
 
 
 def solve(reactions, start_pmfs, rows):
-    """The log evidence and final means. Reactions are (inputs, outputs, rate); rows are (time, weights, value, detection)."""
+    """The log evidence and final means.
+
+    Reactions are (inputs, outputs, rate); rows are (time, weights, value, detection).
+    """
     shape = [len(pmf) for pmf in start_pmfs]
     counts = np.indices(shape).reshape(len(shape), -1)
     generator = sparse.csr_array((counts.shape[1],) * 2)

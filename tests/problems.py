@@ -180,7 +180,9 @@ def _own_kind():
 TORUS_RATES = {"predator_birth": 0.45, "predator_death": 0.2, "prey_birth": 0.2, "prey_death": 0.1, "predation": 0.4}
 
 CASES = {
-    "twins": Case(_twins(), {"split": 0.35}, 3, "act", "bernoulli", [0.5, 0.3, 0.3], [("count", 0.8, 3, {"cell": 2}, 2)]),
+    "twins": Case(
+        _twins(), {"split": 0.35}, 3, "act", "bernoulli", [0.5, 0.3, 0.3], [("count", 0.8, 3, {"cell": 2}, 2)],
+    ),
     "own_kind": Case(_own_kind(), {"shy": 0.6}, 3, "act", "poisson", [0.9, 0.4], [("count", 0.7, 2, {"side": 1}, 1)]),
     "torus": Case(
         MODELS["predator_prey"](grid=2), TORUS_RATES, 2, "state", "bernoulli", [0.4, 0, 0, 0.3, 0, 0.4, 0.3, 0],
@@ -192,7 +194,8 @@ CASES = {
     ),
     "crowd": Case(
         MODELS["sir"](), {"infection_rate": 0.06, "recovery_rate": 0.3}, 5, "none", "fixed", [11, 2, 0],
-        [("count", 0.5, 2, {"status": "I"}, 2), ("count", 1.0, 5, {"status": "S"}, 4), ("count", 1.0, 5, {"status": "I"}, 2)],
+        [("count", 0.5, 2, {"status": "I"}, 2), ("count", 1.0, 5, {"status": "S"}, 4),
+         ("count", 1.0, 5, {"status": "I"}, 2)],
     ),
     "pooled": Case(
         jaxabm.Model(

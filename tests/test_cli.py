@@ -37,7 +37,10 @@ OWN_CONFIG = """
 model = { name = "own.py:model", steps = 3, time_origin = 2024-03-01, time_step = 7 }
 parameters = { pace = { prior = "beta", alpha = 4, beta = 4 } }
 start = { distribution = "poisson", mean = 0.4 }
-observations = [{ density = 0.3, detection = 0.8 }, { kind = "own.py:tracks", detection = 0.5, by = ["kind"], every = 2 }]
+observations = [
+    { density = 0.3, detection = 0.8 },
+    { kind = "own.py:tracks", detection = 0.5, by = ["kind"], every = 2 },
+]
 sampler = { chains = 8, target_ess = 400 }
 """
 

@@ -1,4 +1,4 @@
-"""Files as people save them. Draws depend on a problem only through its identity, so equal identities give equal draws."""
+"""Files as people save them. Draws depend on a problem only through its identity, so identities are compared."""
 
 import datetime
 import io

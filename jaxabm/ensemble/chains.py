@@ -98,7 +98,8 @@ class Ensemble:
         places = groups[np.resize(self.numbers, self._padded)]
         state, vector, free = jax.tree.map(lambda *parts: self._on_devices(np.stack(parts)[places], _EACH), *firsts)
         zeros = np.zeros(self.size, np.int64)
-        numbers, clock = self._spread((np.arange(self.size, dtype=np.uint64), Clock(*[zeros] * 5, refused=zeros > 0)))
+        clock = Clock(step=zeros, valid_left=zeros, steps_left=zeros, valid=zeros, moves=zeros, refused=zeros > 0)
+        numbers, clock = self._spread((np.arange(self.size, dtype=np.uint64), clock))
         self.chains = Chain(numbers, state, vector, free, clock)
         self.set_tuning(self.kernel.first_tuning(np.stack([first[1] for first in firsts])))
 

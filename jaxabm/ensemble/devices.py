@@ -103,9 +103,8 @@ class Cluster:
         if self._exchanges > 1:
             # Everyone has posted this exchange, so everyone has read the one before.
             client.key_value_delete(f"jaxabm/{self._exchanges - 1}/{self.rank}")
-        return structure.unflatten(
-            np.concatenate([part[f"arr_{leaf}"] for part in parts]) for leaf in range(len(leaves))
-        )
+        joined = [np.concatenate([part[f"arr_{leaf}"] for part in parts]) for leaf in range(len(leaves))]
+        return jax.tree.unflatten(structure, joined)
 
     def any(self, *flags: bool) -> list[bool]:
         """Whether each flag is set in any process. Decisions that depend on a clock or a signal go through here."""

@@ -35,9 +35,9 @@ def as_one_cpu_kernel(function: Callable[..., Tree], count: Array, *arguments: T
         touched = sum(leaf[(0,) * leaf.ndim].astype(count.dtype) for leaf in filled)
         given = iter(filled)
         rebuilt = [next(given) if leaf.size else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
-        return function(jnp.where(count < 0, touched, count), *structure.unflatten(rebuilt))
+        return function(jnp.where(count < 0, touched, count), *jax.tree.unflatten(structure, rebuilt))
 
     results, shape = jax.tree.flatten(jax.jit(reading_everything)(count, [leaf for leaf in leaves if leaf.size]))
     # The attribute lands on the call that produced this value, which must be one that the function changes.
     results[-1] = set_xla_metadata(results[-1], xla_cpu_small_call="true", inlineable="false")
-    return shape.unflatten(results)
+    return jax.tree.unflatten(shape, results)

@@ -64,7 +64,8 @@ def _louis(ensemble: Ensemble, derivatives: Callable[[], Any], span: int, show: 
 
     By Louis's identity the information is the mean curvature given a trajectory, less the variance of the score.
     """
-    scores, curvatures, wanted = [], [], _LEAST_SCORE_DRAWS
+    scores: list[np.ndarray] = []
+    curvatures, wanted = [], _LEAST_SCORE_DRAWS
     while True:
         while len(scores) < wanted:
             show("measuring standard errors", len(scores) / wanted, f"{len(scores)} draws")

@@ -34,22 +34,18 @@ def _model_lines(experiment: Experiment) -> list[str]:
     steps, states, acts = posterior.shape
     axes = " x ".join(f"{len(labels):,} {axis}" for axis, labels in posterior.model.space.axes.items())
     tableau = f" Its tableau is {kernel.rows} x {kernel.columns}." if isinstance(kernel, PivotKernel) else ""
+    rows = "no file yet; `simulate` will make them" if to_simulate else f"{len(posterior.observations):,} rows"
+    proof = "HiGHS finds no contradiction" if problem.polytope else "too large to prove; chains will search for a start"
     return [
         f"Model: {problem.title}, with {states:,} states ({axes}), {acts} acts and {steps:,} steps.",
         f"A trajectory is {math.prod(posterior.shape):,} act counts.",
-        "Observations: no file yet; `simulate` will make them."
-        if to_simulate
-        else f"Observations: {len(posterior.observations):,} rows.",
-        f"Unknown parameters: {listing(posterior.parameters.priors) or 'none'}. Records: {listing(problem.record_names)}.",
+        f"Observations: {rows}.",
+        f"Unknown parameters: {listing(posterior.parameters.priors) or 'none'}.",
+        f"Records: {listing(problem.record_names)}.",
         f"Kernel: {kernel.name}, because {reason}.{tableau}",
         f"Memory: about {limits.in_bytes(memory_needed(kernel, sampler.chains))} for {sampler.chains:,} chains on "
         f"{len(devices)} {devices[0].platform} devices.",
-        "Feasibility: "
-        + (
-            "HiGHS finds no contradiction."
-            if problem.polytope
-            else "too large to prove; the chains will search for a start."
-        ),
+        f"Feasibility: {proof}.",
         "Constraints:",
         *(f"  {line}" for line in constraints_in_words(posterior)),
     ]

@@ -104,8 +104,8 @@ def read_data(
     decimal = section.decimal or shown or ("." if table.delimiter == "," and not _has_commas(columns) else None)
     axes = [axis for axis in space.axes if axis in places]
     by_axis = [table.parse(columns[axis], _label_reader(axis, space.axes[axis], decimal)) for axis in axes]
-    labels = list(zip(*by_axis)) if axes else [()] * len(table.rows)
-    times = _times(table, columns["time"], section, decimal) if timed else [0.0] * len(labels)
+    labels: list[tuple[Label, ...]] = list(zip(*by_axis)) if axes else [()] * len(table.rows)
+    times: list[float | datetime] = _times(table, columns["time"], section, decimal) if timed else [0.0] * len(labels)
     summed = {
         axis: space.axes[axis]
         for axis in space.axes

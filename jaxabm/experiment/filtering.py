@@ -66,9 +66,7 @@ def accuracy_verdict(experiment: Experiment, network: Network, attempt: Attempt)
     rows = network.events[1][attempt.result.log_probabilities < SURPRISING]
     if len(rows):
         named = listing(map(network.observations.describe, rows), most=5, separator="; ")
-        notes.append(
-            f"Warning: the model makes these observations extremely surprising (log probability below {SURPRISING:g}): {named}."
-        )
+        notes.append(f"Warning: extremely surprising observations (log probability below {SURPRISING:g}): {named}.")
     if attempt.error <= tolerance:
         return Verdict(
             f"Accurate: a smaller box with longer steps gives the same answer to within {attempt.error:.1g}.",

@@ -40,7 +40,8 @@ def _range_as_prior(name: str, kind: str, value: float) -> dict[str, Any]:
         return {"prior": "uniform", "low": value - 10 * (1 + abs(value)), "high": value + 10 * (1 + abs(value))}
     if value == 0 or (kind == "probability" and value == 1):
         raise InputError(
-            f"parameters.{name} = {value:g} is the edge of its range, where a fit cannot start. Move it, or set fit.parameters."
+            f"parameters.{name} = {value:g} is the edge of its range, where a fit cannot start. "
+            "Move it, or set fit.parameters."
         )
     if kind == "rate":
         return {"prior": "log_normal", "mu": math.log(value), "sigma": 0.5}
@@ -77,7 +78,8 @@ def _conclude(parameters: Parameters, ascent: Ascent) -> tuple[np.ndarray, np.nd
     if not np.isfinite(scaled).all() or (diagonal <= 0).any() or np.linalg.eigvalsh(scaled).min() < 1e-6:
         flat = [name for name, curvature in zip(names, diagonal) if not curvature > 0] or names
         problems.append(
-            f"The likelihood has no peak here in {listing(flat)}: the data may not determine it, or the peak is at an edge."
+            f"The likelihood has no peak here in {listing(flat)}: "
+            "the data may not determine it, or the peak is at an edge."
         )
     else:
         covariance = np.linalg.inv(ascent.information)
@@ -130,7 +132,8 @@ def fit(
             network = build_network(ranged)
             parameters, ascent = network.parameters, exact_ascent(ranged, network, optimiser, show)
     names, (estimate, errors, verdict) = list(parameters.priors), _conclude(parameters, ascent)
-    trace = pd.DataFrame(ascent.trace, columns=names).rename_axis("iteration ").reset_index().rename(columns=str.strip)
+    trace = pd.DataFrame(ascent.trace, columns=names)
+    trace.insert(0, "iteration", trace.index, allow_duplicates=True)
     result = Fit(
         dict(zip(names, estimate.tolist())), dict(zip(names, errors.tolist())), trace, verdict, ascent.log_evidence
     )

@@ -22,6 +22,8 @@ from jaxabm.posterior.observations import Observations
 from jaxabm.posterior.priors import Parameters, Prior
 from jaxabm.posterior.start import Start
 
+_FACTS = ("block", "step", "value", "low", "high", "selection")
+
 
 def select(space: StateSpace, where: Mapping[str, Any], key: str) -> list[int]:
     try:
@@ -170,17 +172,11 @@ def build_observations(
             rows.subjects.append(f"time {labels[step]}, {words}")
     limits.at_most(limits.ROWS, len(rows.facts), "observation rows")
     limits.at_most(limits.LINKS, sum(len(rows.selections[fact[-1]]) for fact in rows.facts), "states in all rows")
-    numbers, step, value, low, high, chosen = np.array(rows.facts, np.int64).reshape(-1, 6).T
-    selections = incidence(rows.selections, space.size)
+    facts = np.array(rows.facts, np.int64).reshape(-1, len(_FACTS)).T
     return Observations(
-        tuple(likelihoods),
-        numbers,
-        step,
-        value,
-        low,
-        high,
-        selections,
-        chosen,
-        tuple(rows.sources),
-        tuple(rows.subjects),
+        likelihoods=tuple(likelihoods),
+        selections=incidence(rows.selections, space.size),
+        sources=tuple(rows.sources),
+        subjects=tuple(rows.subjects),
+        **dict(zip(_FACTS, facts)),
     )

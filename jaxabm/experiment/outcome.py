@@ -98,11 +98,8 @@ def write_result(result: Result, folder: Path) -> None:
     write_csv(folder / "occupancy.csv", with_plain_times(result.occupancy))
     last = trajectory_file(folder, int(result.posterior["draw"][-1]))
     # What an earlier, shorter run left behind no longer matches these draws.
-    for stale in [
-        "forecast.nc",
-        "forecast.csv",
-        *(path for path in (folder / TRAJECTORIES).glob("draw-*") if path > last),
-    ]:
-        (folder / stale if isinstance(stale, str) else stale).unlink(missing_ok=True)
+    later = [path for path in (folder / TRAJECTORIES).glob("draw-*") if path > last]
+    for stale in [folder / "forecast.nc", folder / "forecast.csv", *later]:
+        stale.unlink(missing_ok=True)
     write_report(result, folder)
     checkpoint.discard_previous(folder / CHECKPOINT)

@@ -55,18 +55,15 @@ class Problem:
     @property
     def title(self) -> str:
         name = self.experiment.config.model.name  # type: ignore[union-attr]
-        return (
-            name.replace("\\", "/").rpartition("/")[2]
-            if isinstance(name, str)
-            else getattr(name, "__name__", "a model")
-        )
+        if isinstance(name, str):
+            return name.replace("\\", "/").rpartition("/")[2]
+        return getattr(name, "__name__", "a model")
 
     @property
     def quantity_names(self) -> list[str]:
         times = [self.timeline.label(step) for step in range(self.posterior.steps + 1)]
-        return [f"{name} at {time}" for name in self.record_names for time in times] + [
-            *self.posterior.parameters.priors
-        ]
+        records = [f"{name} at {time}" for name in self.record_names for time in times]
+        return [*records, *self.posterior.parameters.priors]
 
     def identity(self, kernel: Kernel) -> dict[str, str]:
         """Digests of all that the draws depend on, by what to call it if it changes."""
@@ -105,9 +102,8 @@ def _default_records(space: StateSpace, taken: set[str]) -> list[RecordSection]:
         if len(labels) <= _MOST_DEFAULT_RECORDS and (isinstance(label, str) or len(space.axes) == 1)
     ]
     labels = [label for _, label in kinds]
-    plain = all(isinstance(label, str) and label.strip(". ") for label in labels) and len({*labels} - taken) == len(
-        labels
-    )
+    distinct = len({*labels} - taken) == len(labels)
+    plain = distinct and all(isinstance(label, str) and label.strip(". ") for label in labels)
     records = [
         RecordSection(name=f"{label}" if plain else f"{axis}_{label}", where={axis: label}) for axis, label in kinds
     ]

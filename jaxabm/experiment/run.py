@@ -77,10 +77,8 @@ def run_experiment(
     plan_of(problem)
     kernel, reason = build_kernel(problem, processes=cluster.size)
     progress &= cluster.leads
-    say(
-        progress,
-        f"Kernel: {kernel.name}, because {reason}. {sampler.chains} chains on {len(devices) * cluster.size} {devices[0].platform} devices.",
-    )
+    hardware = f"{len(devices) * cluster.size} {devices[0].platform} devices"
+    say(progress, f"Kernel: {kernel.name}, because {reason}. {sampler.chains} chains on {hardware}.")
     schedule, identity = start_schedule(problem, kernel, devices, cluster), problem.identity(kernel)
     if folder is not None and resuming:
         checkpoint.restore(folder / CHECKPOINT, schedule, identity)

@@ -105,7 +105,7 @@ def _observe(
 
 
 def _prior_run(problem: Any, rng: np.random.Generator, progress: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Parameters, acts and occupancy from the prior conditioned on the exclusion rule: by rejection, or else by MCMC."""
+    """Parameters, acts and occupancy from the prior given the exclusion rule: by rejection, or else by MCMC."""
     posterior, cells = problem.posterior, math.prod(problem.posterior.shape)
     batch = 1 if posterior.exclusion == "none" else int(np.clip(_BATCH_CELLS // cells, 1, _MOST_BATCH))
     for _ in range(int(np.clip(_REJECTION_CELLS // (batch * cells), 1, 20))):

@@ -91,7 +91,7 @@ def _first_state(network: Network, box: Box, parameters: dict[str, Array]) -> Ex
     means, poisson = jnp.asarray(network.start.means(parameters), float), network.start.distribution == "poisson"
     coefficients, rates, offsets = jnp.ones(()), [], []
     for mean, basis, size in zip(means, box.bases, box.sizes):
-        offset = jnp.maximum(jnp.rint(lax.stop_gradient(mean)).astype(int) - size // 2, 0)
+        offset: Array = jnp.maximum(jnp.rint(lax.stop_gradient(mean)).astype(int) - size // 2, 0)
         offset = 0 if basis == CHARLIER or (basis == DESELBY and poisson) else offset
         counts = offset + jnp.arange(size)
         if poisson:

@@ -69,9 +69,8 @@ def unpack(packed: Array, like: Any) -> Any:
     """The pytree again, as Slabs."""
     leaves, structure = jax.tree.flatten(like)
     offsets = np.cumsum([0, *(leaf.size for leaf in leaves)]).tolist()
-    return structure.unflatten(
-        Slab(packed, at, leaf.shape, leaf.dtype.kind == "f") for leaf, at in zip(leaves, offsets)
-    )
+    slabs = [Slab(packed, at, leaf.shape, leaf.dtype.kind == "f") for leaf, at in zip(leaves, offsets)]
+    return jax.tree.unflatten(structure, slabs)
 
 
 def _position(slab: Slab, index: tuple[Array, ...]) -> list[Array]:

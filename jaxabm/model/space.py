@@ -50,10 +50,10 @@ class StateSpace:
             for depth, (name, labels) in enumerate(self.axes.items())
         }
         try:
-            self._agent_type: Any = namedtuple("Agent", list(self.axes))  # type: ignore[misc]
+            fields: Any = namedtuple("Agent", list(self.axes))  # type: ignore[misc]
         except ValueError as error:
             raise InputError(f"axis names must be Python identifiers. {error}") from None
-        self._agent_type.replace = self._agent_type._replace
+        self._agent_type: Any = type("Agent", (fields,), {"replace": fields._replace, "__slots__": ()})
 
     @cached_property
     def agents(self) -> list[Any]:

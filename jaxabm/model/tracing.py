@@ -32,7 +32,7 @@ class _Counters:
     def find(self, at: Any, where: Mapping[str, Any]) -> int:
         request = repr((at, where))
         if request not in self._by_request:
-            states = frozenset(state for place in self._places(at) for state in self.space.select(place | where))
+            states = frozenset(state for place in self._places(at) for state in self.space.select({**place, **where}))
             if states not in self.numbers:
                 self._links += len(states)
                 limits.at_most(limits.LINKS, self._links, "states in all the counted sets")
@@ -152,7 +152,8 @@ def _group_into_forms(programs: list[tuple[Path, ...]], acts: int) -> tuple[Any,
         shape = tuple(lift_numbers(probability(paths, act), numbers) for act in range(acts))
         groups.setdefault(shape, {})[number] = numbers
     limits.at_most(limits.PROGRAM_FORMS, len(groups), "differently shaped programs among the states")
-    forms, form_of = [], np.zeros(len(programs), np.int64)
+    forms: list[tuple[Formula, ...]] = []
+    form_of = np.zeros(len(programs), np.int64)
     constants: list[list[float]] = [[] for _ in programs]
     for shape, members in groups.items():
         columns = list(zip(*members.values()))

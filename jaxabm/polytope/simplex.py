@@ -21,7 +21,7 @@ class Dictionary:
     basic: np.ndarray
     nonbasic: np.ndarray
 
-    def pivot(self, row: int, column: int) -> "Dictionary":
+    def pivot(self, row: int | np.integer, column: int | np.integer) -> "Dictionary":
         """Bareiss's rule: each new entry is a minor of the first matrix, so the division is exact."""
         table = np.column_stack([self.entries, self.values])
         if abs(table).max() >= _LARGEST_ENTRY:

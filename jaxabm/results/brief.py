@@ -60,7 +60,8 @@ def _traces(trace: pd.DataFrame, columns: list[str], finals: dict[str, float]) -
 
 
 def _filter_sections(folder: Path, summary: dict[str, Any]) -> list[Section]:
-    note = f"Given the observations up to each time, so the bands jump at each one. Log evidence: {summary['log_evidence']:.6f}."
+    note = "Given the observations up to each time, so the bands jump at each one."
+    note += f" Log evidence: {summary['log_evidence']:.6f}."
     return [
         ("Filtering distribution", note, _filtered_bands(summary), None),
         (

@@ -33,7 +33,7 @@ class Grid:
 
 def grid_of(result: Result, forecast: xr.DataTree | None = None) -> Grid | None:
     tree = result.tree
-    mean = tree["occupancy"]["mean"]
+    mean: Any = tree["occupancy"]["mean"]
     numeric = [str(axis) for axis in mean.dims[1:] if mean[axis].dtype.kind == "i"]
     if len(numeric) < 2:
         return None
@@ -45,7 +45,7 @@ def grid_of(result: Result, forecast: xr.DataTree | None = None) -> Grid | None:
         np.maximum.at(
             seen, (step[state >= 0], state[state >= 0]), tree["observed_data"]["value"].to_numpy()[state >= 0]
         )
-    ahead = None if forecast is None else forecast["occupancy"]["mean"][1:]
+    ahead = None if forecast is None else forecast["occupancy"].to_dataset()["mean"][1:]
 
     def layers(values: np.ndarray, later: Any) -> np.ndarray:
         values = values.reshape(mean.shape)

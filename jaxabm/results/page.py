@@ -29,19 +29,16 @@ def cell_text(value: Any, column: str = "") -> str:
     """A table's entry, to the precision that its column deserves."""
     if not isinstance(value, float | np.floating):
         return "" if value is None or value is pd.NaT else str(value).removesuffix(" 00:00:00")
+    value = float(value)
     if math.isnan(value):
         return ""
     if column == "time":
         return f"{value:.12g}"
     if column.startswith("ess") or abs(value) >= 1000:
         return f"{value:,.0f}"
-    return (
-        f"{value:.3f}"
-        if column.startswith("r_hat")
-        else f"{value:.2g}"
-        if column.startswith("mcse")
-        else f"{value:.4g}"
-    )
+    if column.startswith("r_hat"):
+        return f"{value:.3f}"
+    return f"{value:.2g}" if column.startswith("mcse") else f"{value:.4g}"
 
 
 def write_page(path: Path, template: str, **content: Any) -> Path:

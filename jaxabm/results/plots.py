@@ -142,7 +142,7 @@ def parameters(result: Result) -> Figure:
                 label=label,
             )
         if "truth" in result.tree.children and prior.name in result.tree["truth"].data_vars:
-            panel.axvline(float(result.tree["truth"][prior.name]), ls="--", color=TRUTH, lw=1, label="truth")
+            panel.axvline(float(result.tree["truth"][str(prior.name)]), ls="--", color=TRUTH, lw=1, label="truth")
         if logarithmic:
             panel.set_xscale("log")
             panel.xaxis.set_major_formatter("{x:g}")

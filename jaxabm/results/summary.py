@@ -14,7 +14,7 @@ VARIES, FIXED, CONSTANT = "varies", "fixed by the constraints", "never varied"
 
 
 def summarise(draws: np.ndarray, is_fixed: Callable[[int, float], bool]) -> dict[str, np.ndarray]:
-    """Columns for draws [quantity, chain, draw]. `is_fixed(quantity, value)` proves, if it can, that it has no other."""
+    """Columns for draws [quantity, chain, draw]. `is_fixed(quantity, value)` tries to prove a constant."""
     flat, varying = draws.reshape(len(draws), -1), diagnostics.varies(draws)
     low, high = np.quantile(flat, INTERVAL, axis=1)
     status = [VARIES if moves else FIXED if is_fixed(n, flat[n, 0]) else CONSTANT for n, moves in enumerate(varying)]
@@ -32,13 +32,10 @@ def summarise(draws: np.ndarray, is_fixed: Callable[[int, float], bool]) -> dict
 
 def _advice(schedule: Schedule, table: dict[str, np.ndarray], stuck: bool) -> list[str]:
     if schedule.plan.draws is None:
-        advice = [
-            "Do not use these results yet. Run again with --resume to go on from here; raise sampler.max_seconds if needed."
-        ]
+        remedy = "Run again with --resume to go on from here; raise sampler.max_seconds if needed."
     else:
-        advice = [
-            "Do not use these results yet. Raise sampler.draws and add --resume, or set sampler.target_ess instead."
-        ]
+        remedy = "Raise sampler.draws and add --resume, or set sampler.target_ess instead."
+    advice = [f"Do not use these results yet. {remedy}"]
     if stuck or np.fmax.reduce(table["r_hat"], initial=1) > 1.5:
         other = 'Try sampler.kernel = "worm". ' if schedule.ensemble.kernel.name == "pivot" else ""
         advice.append(

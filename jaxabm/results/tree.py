@@ -1,7 +1,7 @@
 """Arrange a run's draws as an xarray.DataTree in ArviZ's layout. docs/results.md describes the groups."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
@@ -37,7 +37,7 @@ def named_variables(values: Mapping[str, tuple[Sequence[str], Any]]) -> dict[str
     return {variable_name(name): (dims, array, {"long_name": name}) for name, (dims, array) in values.items()}
 
 
-def _text(strings: Sequence[Any]) -> np.ndarray:
+def _text(strings: Iterable[Any]) -> np.ndarray:
     return np.array([str(string) for string in strings], str)
 
 

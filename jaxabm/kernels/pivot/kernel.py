@@ -230,8 +230,8 @@ class PivotKernel:
         tableau = states.vertex.tableau
         if tableau.entries.dtype == np.float64:
             raise InputError(f'the tableau\'s entries pass {exact_limit(tableau):,.0f}. Use kernel = "worm".')
-        wide = (np.asarray(part, np.float64) for part in tableau[:3])
-        return states._replace(vertex=states.vertex._replace(tableau=Tableau(*wide, *tableau[3:])))
+        wide = {name: getattr(tableau, name).astype(np.float64) for name in ("entries", "values", "determinant")}
+        return states._replace(vertex=states.vertex._replace(tableau=tableau._replace(**wide)))
 
     def statistics(self, tallies: np.ndarray) -> dict[str, np.ndarray]:
         steps = np.maximum(tallies[:, _STEPS], 1)

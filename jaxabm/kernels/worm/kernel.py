@@ -114,7 +114,7 @@ class WormKernel:
     def tune(self, tuning: WormTuning, survey: Survey, rng: np.random.Generator) -> WormTuning:
         return self.tuner.next(tuning, survey, rng)
 
-    def context(self, tuning: WormTuning) -> dict[str, np.ndarray]:
+    def context(self, tuning: WormTuning) -> np.ndarray:
         self._packing = (self.tables, tuning)
         return pack(self._packing)
 

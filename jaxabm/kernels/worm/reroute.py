@@ -24,7 +24,8 @@ _CROWD = 4
 
 def route_pairs(model: TracedModel) -> np.ndarray:
     """[pair, which route, which of its two steps]: the cell state * acts + act."""
-    acts, routes = len(model.acts), {}  # type: ignore[var-annotated]
+    acts = len(model.acts)
+    routes: dict[tuple[int, int], list[tuple[int, int]]] = {}
     for source, first in np.argwhere(model.litter == 1):
         middle = model.children[source, first, 0]
         for second in np.flatnonzero(model.litter[middle] == 1):

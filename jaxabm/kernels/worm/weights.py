@@ -123,7 +123,7 @@ class View:
 
     def occupancy_effect(self, time: Array, state: Array, change: Array) -> Effect:
         before, none = self.occupancy(time, state), np.int32(0)
-        crowding = none
+        crowding: Array = none
         if self.posterior.exclusion == "state":
             crowding = lax.max(before + change - 1, none) - lax.max(before - 1, none)
         log_gain, points, totals, acts = np.float64(0), none, none, none
