@@ -11,6 +11,7 @@ from scipy import optimize, stats
 
 import jaxabm
 from jaxabm.cli import main
+from jaxabm.fock.reactions import Reaction, simulate_network
 
 SHIPPED = str(CONFIGS / "sir_filter.toml")
 COUNTS = {0.5: 6, 1.7: 9, 2.0: 8, 4.5: 14}
@@ -153,3 +154,27 @@ def test_the_command_writes_tables_and_a_report(tmp_path):
 def test_bad_networks(equations, start, counts, words):
     with pytest.raises(jaxabm.InputError, match=words):
         jaxabm.filter(network(equations, {"rate": 1.0}, "fixed", start, counts, 1.0, {"species": "A"}))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("detection", [0.3, 0.9])
+@pytest.mark.parametrize(
+    ("basis", "population"), [("deselby", 100), ("deselby", 300), ("charlier", 300), ("auto", 1000)]
+)
+def test_thirty_counts_of_a_large_epidemic(basis, population, detection):
+    """The answer is right or flagged. Only the Deselby basis, with many agents and few of them seen, may be flagged."""
+    rng, rates = np.random.default_rng(0), {"infection": 0.4 / population, "recovery": 0.1}
+    equations, state, counts = ["S + I -> 2 I", "I -> 0"], np.array([[population, 7]]), {}
+    for day in range(1, 31):
+        state = simulate_network(list(map(Reaction.parse, equations, rates)), state, 1.0, rates, rng)
+        counts[day] = rng.binomial(state[0, 1], detection)
+    start, most = {"S": population, "I": 7}, int(population + 8 * population**0.5)
+    result = jaxabm.filter(
+        network(equations, rates, "poisson", start, counts, detection, {"species": "I"}, basis=basis)
+    )
+    pmfs = [stats.poisson.pmf(np.arange(size), mean) for size, mean in ((most, population), (most * 2 // 3, 7))]
+    reactions = [((1, 1), (0, 2), rates["infection"]), ((0, 1), (0, 0), 0.1)]
+    if result.verdict.converged or (basis, population, detection) != ("deselby", 300, 0.3):
+        assert_matches(
+            result, *solve(reactions, pmfs, [(day, (0, 1), seen, detection) for day, seen in counts.items()])
+        )

@@ -14,7 +14,7 @@ from jaxabm.kernels import metropolis
 from jaxabm.kernels.pivot.tableau import Tableau, column_maxima, pivot, ratio_winners, swap_rows
 from jaxabm.numerics import Array
 
-_ENTERING_POWER = 0.75
+ENTERING_POWER = 0.75
 _BLOCK = 16
 
 
@@ -39,7 +39,7 @@ def _moving_columns(tableau: Tableau, weights: Array) -> Array:
     Slacks are favoured: one enters whenever an agent is removed, and they are far outnumbered by acts.
     """
     blocked = column_maxima(jnp.multiply, tableau.entries, (tableau.values == 0).astype(tableau.values.dtype)) > 0
-    return jnp.where(blocked, 0, (weights**_ENTERING_POWER)[tableau.nonbasic])
+    return jnp.where(blocked, 0, (weights**ENTERING_POWER)[tableau.nonbasic])
 
 
 NON_DEGENERATE = Move(

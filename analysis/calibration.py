@@ -1,0 +1,171 @@
+"""Simulation-based calibration: a truth drawn from the prior must rank uniformly among its own posterior's draws.
+
+Compiling for each of hundreds of data sets would take hours, so replicates share runs in one of two ways. Where
+the data are a few small numbers, replicates with equal data share a run and each takes a chain of its own. Where
+they are rich, replicates are separate worlds within one large model.
+"""
+
+import multiprocessing
+import os
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from measure import print_table
+from scipy import stats
+
+import jaxabm
+from jaxabm.builtin import MODELS
+from jaxabm.experiment.config import load_experiment
+from jaxabm.experiment.problem import build_problem
+from jaxabm.kernels.pivot import degeneracy
+from jaxabm.numerics import log_factorial
+
+Config = dict[str, Any]
+Job = Callable[[], np.ndarray]
+"""Gives ranks [replicate, quantity]."""
+
+DRAWS, SPACING = 9, 4
+"""Automatic thinning leaves draws correlated, so only every fourth is ranked."""
+SIGNIFICANCE = 0.01
+RATES = {"predator_birth": 0.4, "predator_death": 0.15, "prey_birth": 0.2, "prey_death": 0.1, "predation": 0.4}
+
+
+def block(kind: str, detection: float, **columns: list[Any]) -> Config:
+    return {"kind": kind, "detection": detection, "file": pd.DataFrame(columns).assign(value=0)}
+
+
+def torus(name: str, grid: int, mean: float) -> Config:
+    return {
+        "model": {"name": name, "steps": 3, "exclusion": "state", "options": {"grid": grid}},
+        "parameters": RATES,
+        "start": {"distribution": "bernoulli", "mean": mean},
+        "observations": [
+            block("presence", 0.7, time=[1, 3], species=["prey", "predator"], x=[0, 1]),
+            block("count", 1.0, time=[2], species=["prey"], x=[1], y=[0]),
+        ],
+        "sampler": {"kernel": "pivot"},
+    }
+
+
+OUTBREAK = {
+    "model": {"name": "sir", "steps": 10},
+    "parameters": {
+        "infection_rate": {"prior": "log_normal", "mu": -4.2, "sigma": 0.6},
+        "recovery_rate": {"prior": "gamma", "shape": 4, "rate": 12},
+    },
+    "start": {"distribution": "fixed", "file": pd.DataFrame({"status": ["S", "I"], "value": [28, 2]})},
+    "observations": [block("presence", 0.9, time=[10], status=["I"]), block("count", 0.05, time=[10], status=["R"])],
+    "sampler": {"kernel": "worm"},
+}
+
+
+def ranks_of(truths: np.ndarray, draws: np.ndarray, seed: int) -> np.ndarray:
+    """Of truths [replicate, quantity] among draws [replicate, draw, quantity]. Ties are broken at random."""
+    below, equal = ((test(draws, truths[:, None])).sum(1) for test in (np.less, np.equal))
+    return below + np.random.default_rng(seed).integers(equal + 1)
+
+
+def use_the_papers_factorial() -> None:
+    """Algorithm 3 as printed: (m - sigma)! / m! in place of sigma! / m!."""
+    assess = degeneracy.assess
+
+    def misprinted(tableau: Any, weights: Any = None) -> tuple[Any, Any]:
+        (share, overflows), zeros = assess(tableau, weights), (tableau.values == 0).sum()
+        return share - log_factorial(zeros) + log_factorial(len(tableau.values) - zeros), overflows
+
+    degeneracy.assess = misprinted
+
+
+def rank_by_chain(config: Config, values: np.ndarray, truths: np.ndarray, seed: int, misprint: bool) -> np.ndarray:
+    if misprint:
+        use_the_papers_factorial()
+    parts = np.split(values, np.cumsum([len(section["file"]) for section in config["observations"]]))
+    observed = [part | {"file": part["file"].assign(value=seen)} for part, seen in zip(config["observations"], parts)]
+    settings = {"chains": max(len(truths), 8), "draws": DRAWS * SPACING, "seed": seed, "devices": 1}
+    result = jaxabm.run(config | {"observations": observed, "sampler": config["sampler"] | settings}, progress=False)
+    draws = np.concatenate([np.atleast_3d(variable) for variable in result.posterior.data_vars.values()], -1)
+    return ranks_of(truths, draws[: len(truths), SPACING - 1 :: SPACING], seed)
+
+
+def grouped_by_data(config: Config, replicates: int, misprint: bool = False) -> Iterator[Job]:
+    problem, rng = build_problem(load_experiment(config)), np.random.default_rng(0)
+    posterior, parameters = problem.posterior, problem.posterior.parameters
+    vectors = parameters.at_quantiles(rng.random((100 * replicates, len(parameters.priors))))[0]
+    acts, occupancy = posterior.simulate(len(vectors), vectors, rng)
+    kept = np.flatnonzero(posterior.obeys_exclusion(acts, occupancy))[:replicates]
+    occupancy, named = occupancy[kept], parameters.named(vectors[kept, None])
+    agents = (posterior.observation_matrix @ occupancy.reshape(len(kept), -1).T).T
+    data = posterior.observations.sample(agents, named, rng)
+    totals = np.einsum("rs,nts->nrt", problem.records.toarray(), occupancy).reshape(len(kept), -1)
+    truths = np.hstack([totals, *(named[name] for name in parameters.priors)])
+    for seed, values in enumerate(np.unique(data, axis=0)):
+        yield partial(rank_by_chain, config, values, truths[(data == values).all(1)], seed, misprint)
+
+
+def many_worlds(model: jaxabm.Model, worlds: int) -> jaxabm.Model:
+    class Within:
+        def __init__(self, others: Any, world: int) -> None:
+            self.count = partial(others.count, world=world)
+
+    def timestep(agent: Any, others: Any, random: Any, p: Any) -> str:
+        return model.timestep(agent, Within(others, agent.world), random, p)
+
+    return jaxabm.Model({"world": range(worlds), **model.axes}, model.acts, timestep, model.parameters)
+
+
+def rank_by_world(worlds: int, seed: int) -> np.ndarray:
+    """Each world is a 6 x 6 torus over 6 steps, with 8% of its counts known exactly and 8% under-reported."""
+    steps, records = 6, [(world, species) for world in range(worlds) for species in ("predator", "prey")]
+    config: Config = {
+        "model": {"name": many_worlds(MODELS["tang_malleson"](grid=6), worlds), "steps": steps},
+        "parameters": RATES,
+        "start": {"distribution": "poisson", "mean": 0.08},
+        "observations": [{"density": 0.08, "detection": detection} for detection in (1.0, 0.7)],
+        "record": [{"name": f"{kind}{world}", "where": {"world": world, "species": kind}} for world, kind in records],
+        "sampler": {"chains": DRAWS, "draws": 8, "seed": seed, "devices": 1},
+    }
+    simulation = jaxabm.simulate(config, progress=False)
+    config["observations"] = [
+        {"file": table, "detection": section["detection"]}
+        for table, section in zip(simulation.observations, config["observations"])
+    ]
+    result = jaxabm.run(config, progress=False)
+    totals = simulation.truth.groupby(["world", "species", "time"]).value.sum()
+    truths = np.array([[totals.get((*record, time), 0) for time in range(steps + 1)] for record in records])
+    draws = np.stack([variable[:, -1] for variable in result.posterior.data_vars.values()], 1)
+    return ranks_of(truths.reshape(worlds, -1), draws.reshape(DRAWS, worlds, -1).swapaxes(0, 1), seed)
+
+
+def least_p_value(ranks: np.ndarray) -> float:
+    """Of a chi-square test and a test of the mean rank for each quantity, with Bonferroni's correction."""
+    counts = np.stack([np.bincount(column, minlength=DRAWS + 1) for column in ranks.T], 1)
+    shifts = (ranks.mean(0) - DRAWS / 2) / np.sqrt(((DRAWS + 1) ** 2 - 1) / 12 / len(ranks))
+    p_values = np.concatenate([stats.chisquare(counts).pvalue, 2 * stats.norm.sf(np.abs(shifts))])
+    return float(min(1, p_values.min() * len(p_values)))
+
+
+def main() -> int:
+    """Fails if a right sampler's ranks are not uniform, or if the misprint's are."""
+    small, failures = torus("predator_prey", 2, 0.25), []
+    studies = {
+        "Worm, SIR with both rates unknown": grouped_by_data(OUTBREAK, 500),
+        "Worm, 6 x 6 torus, 6 steps, 80 counts": (partial(rank_by_world, 50, seed) for seed in range(8)),
+        "Pivot, 2 x 2 torus": grouped_by_data(small, 400),
+        "Pivot, 3 x 3 torus": grouped_by_data(torus("tang_malleson", 3, 0.1), 200),
+        "Pivot, 2 x 2 torus, the paper's factorial": grouped_by_data(small, 200, misprint=True),
+    }
+
+    def rows(pool: Any) -> Iterator[list[Any]]:
+        pending = {name: [pool.apply_async(job) for job in jobs] for name, jobs in studies.items()}
+        for name, jobs in pending.items():
+            ranks = np.concatenate([job.get() for job in jobs])
+            p_value, shares = least_p_value(ranks), np.bincount(ranks.ravel(), minlength=DRAWS + 1) / ranks.size
+            failures.append((p_value < SIGNIFICANCE) != ("factorial" in name))
+            yield [name, *ranks.shape, " ".join(f"{100 * share:.0f}" for share in shares), p_value]
+
+    with multiprocessing.get_context("spawn").Pool(len(os.sched_getaffinity(0)), maxtasksperchild=1) as pool:
+        print_table(["Study", "Replicates", "Quantities", "Per cent at each rank", "Corrected p"], rows(pool))
+    return int(any(failures))

@@ -1,0 +1,55 @@
+"""The worm on the 32 x 32 predator-prey problem and at ten times its size, beside methods that only run forwards."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from forward_methods import forward
+from measure import CONFIGS, command, print_table, timed
+
+import jaxabm
+from jaxabm.experiment.config import load_experiment
+from jaxabm.experiment.problem import build_problem
+
+PARTICLES = 100_000
+LARGER = {"100 x 100 squares": {"model.options.grid": 100}, "160 steps": {"model.steps": 160}}
+
+
+def sampled(name: str, config: Path, scratch: Path, cores: int, **sampler: Any) -> list[Any]:
+    out, settings = scratch / "out", {f"sampler.{key}": value for key, value in sampler.items()}
+    cost = command("run", config, "--out", out, "--force", cache=scratch / "cache", cores=cores, settings=settings)
+    result = jaxabm.load(out)
+    ess, steps = result.summary.ess_mean.min(), float(result.tree["sample_stats"]["n_steps"].sum())
+    core_seconds = cores * result.posterior.attrs["sampling_time"]
+    speeds = [1e9 * core_seconds / steps, ess, ess / core_seconds] if result.converged else ["not converged", "", ""]
+    return [name, result.posterior.sizes["chain"], cores, *cost, *speeds]
+
+
+def runs(config: Path, scratch: Path) -> Iterator[list[Any]]:
+    yield sampled("32 x 32", config, scratch, 2, chains=64, target_ess=1000)
+    yield sampled("the same again", config, scratch, 2, chains=64, target_ess=1000)
+    yield sampled("on one core", config, scratch, 1, chains=64, target_ess=1000)
+    yield sampled("many chains", config, scratch, 2, chains=256, target_ess=1000)
+    for name, change in LARGER.items():
+        design = {"observations.file": "none yet", "observations.density": 0.05}
+        command("simulate", config, "--out", scratch / name, cache=scratch / "cache", settings=change | design)
+        yield sampled(name, scratch / name / "config.toml", scratch, 2, chains=4, target_ess=200, max_seconds=300)
+
+
+def baselines(config: Path) -> Iterator[list[Any]]:
+    posterior = build_problem(load_experiment(config)).posterior
+    for name, options in {
+        "Rejection": {"resample": False},
+        "Bootstrap filter": {"resample": True},
+        "Bootstrap filter, started on the first counts": {"resample": True, "helped": True},
+    }.items():
+        outcome, seconds = timed(forward, posterior, PARTICLES, **options)
+        yield [name, PARTICLES, seconds, *outcome]
+
+
+def main(config: Path = CONFIGS / "predator_prey_32.toml") -> None:
+    costs = ["Seconds in all", "To the first step", "Peak GB", "ns a step", "Least ESS", "ESS per core-second"]
+    with tempfile.TemporaryDirectory() as scratch:
+        print_table(["Problem", "Chains", "Cores", *costs], runs(config, Path(scratch)))
+    print_table(["Method", "Runs", "Seconds", "Survivors", "At step", "Fewest rows contradicted"], baselines(config))
