@@ -55,6 +55,8 @@ class Case:
 
     def config(self, **sampler):
         agents = [agent._asdict() for agent in agents_of(self.model)]
+        # Pivots are dear, and cheapest in many chains.
+        chains, ess = (64, 1000) if sampler.get("kernel") == "pivot" else (16, 2000)
         by_block = {}
         for kind, detection, time, where, value in self.rows:
             by_block.setdefault((kind, detection, tuple(where)), []).append({"time": time, **where, "value": value})
@@ -66,7 +68,7 @@ class Case:
                 {"file": pd.DataFrame(rows), "kind": k, "detection": d} for (k, d, _), rows in by_block.items()
             ],
             "record": [{"name": f"s{state}", "where": agent} for state, agent in enumerate(agents)],
-            "sampler": {"chains": 16, "seed": 1} | (sampler if "draws" in sampler else {"target_ess": 2000} | sampler),
+            "sampler": {"chains": chains, "seed": 1} | ({} if "draws" in sampler else {"target_ess": ess}) | sampler,
         }
 
     def problem(self, **sampler):

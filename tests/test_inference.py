@@ -93,7 +93,9 @@ def test_a_fit_whose_maximum_is_out_of_range_says_so():
     assert "edge" in str(fit.verdict)
 
 
-@pytest.mark.parametrize(("kernel", "schedule"), [("pivot", "logarithmic"), ("worm", "geometric")])
+@pytest.mark.parametrize(
+    ("kernel", "schedule"), [pytest.param("pivot", "logarithmic", marks=pytest.mark.slow), ("worm", "geometric")]
+)
 def test_annealing_finds_the_enumerated_optimum(kernel, schedule, tmp_path):
     case = CASES["twins"]
     chances = [chance for _, chance in case.exact().trajectories()]

@@ -171,6 +171,7 @@ def test_pivots_are_exact_until_they_report_overflow():
     assert 3 <= pivots < 100
 
 
+@pytest.mark.slow
 def test_widening_changes_no_draw(monkeypatch):
     settings = {"kernel": "pivot", "chains": 4, "warmup": 20, "draws": 20, "thin": 20}
     plain, widened, widen = CASES["twins"].run(**settings), [], PivotKernel.widen

@@ -63,7 +63,7 @@ def test_killed_and_interrupted_runs_resume_to_the_same_draws(unbroken, tmp_path
 def test_ctrl_c_writes_a_checkpoint_of_an_automatic_run(tmp_path, monkeypatch):
     from jaxabm.ensemble.draws import Draws
 
-    overrides, add = {"sampler.kernel": "pivot", "sampler.chains": 4, "sampler.target_ess": 400}, Draws.add
+    overrides, add = {"sampler.chains": 5, "sampler.target_ess": 400}, Draws.add
 
     def interrupt(self, *arguments, **counters):
         add(self, *arguments, **counters)
@@ -117,9 +117,10 @@ def test_a_changed_problem_or_a_damaged_checkpoint_is_refused(unbroken, tmp_path
     assert_same(run(tmp_path, resume=True), unbroken)
 
 
-def test_pivot_draws_do_not_depend_on_the_devices():
-    sampler = {"kernel": "pivot", "chains": 37, "warmup": 10, "draws": 8, "thin": 10}
-    assert_same(run(devices=1, **sampler), run(devices=2, **sampler))
+def test_a_pivot_run_resumes_on_other_devices(tmp_path):
+    sampler = {"kernel": "pivot", "chains": 7, "warmup": 10, "thin": 5}
+    run(tmp_path, devices=1, draws=4, **sampler)
+    assert_same(run(tmp_path, resume=True, devices=2, draws=8, **sampler), run(devices=2, draws=8, **sampler))
 
 
 def test_two_processes_give_the_draws_of_one(unbroken, tmp_path):

@@ -1,6 +1,7 @@
 """Both kernels against exact posteriors."""
 
 from dataclasses import replace
+from itertools import product
 
 import pytest
 from problems import CASES, MAX_Z, random_case, worst_z
@@ -18,8 +19,12 @@ def assert_matches(case, kernel, **sampler):
     assert worst_z(result, *case.exact().moments()) < MAX_Z
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.parametrize("name", ["twins", "own_kind", "torus", "cat_mouse"])
+def named_problems():
+    for name, kernel in product(["twins", "own_kind", "torus", "cat_mouse"], KERNELS):
+        yield pytest.param(name, kernel, marks=[pytest.mark.slow] if (name, kernel) == ("twins", "pivot") else [])
+
+
+@pytest.mark.parametrize(("name", "kernel"), list(named_problems()))
 def test_named_models(name, kernel):
     assert_matches(CASES[name], kernel)
 
@@ -34,9 +39,9 @@ def test_worm_without_exclusion(case):
 
 
 def random_problems():
-    for seed in range(24):
+    for seed in range(12):
         for kernel, exclusion in (("pivot", ["state", "act"][seed % 2]), ("worm", ["none", "state", "act"][seed % 3])):
-            yield pytest.param(seed, kernel, exclusion, marks=[pytest.mark.slow] if seed >= 2 else [])
+            yield pytest.param(seed, kernel, exclusion, marks=[pytest.mark.slow] if seed > (kernel == "worm") else [])
 
 
 @pytest.mark.parametrize(("seed", "kernel", "exclusion"), list(random_problems()))

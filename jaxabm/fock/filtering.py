@@ -213,9 +213,8 @@ def _observe(
         assert isinstance(likelihood, Count)
         detection, size = resolve(likelihood.detection, parameters), box.sizes[axis]
         missed = (1 - lax.stop_gradient(detection)) * (state.offsets[axis] + size // 2)
-        return expansion.binomial_update(
-            state, axis, value, detection, value + jnp.maximum(missed.astype(int) - size // 2, 0), size
-        )
+        offset = jnp.maximum(value + missed.astype(int) - size // 2, 0)
+        return expansion.binomial_update(state, axis, value, detection, offset, size)
 
     seen_here = network.watched[observations.block == block].any(0)
     axes = [axis for axis, basis in enumerate(box.bases) if basis == DESELBY and seen_here[axis]]

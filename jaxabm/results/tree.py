@@ -34,7 +34,7 @@ def shown_name(variable: xr.DataArray) -> str:
 
 
 def named_variables(values: Mapping[str, tuple[Sequence[str], Any]]) -> dict[str, Any]:
-    return {variable_name(name): (dims, array, {"long_name": name}) for name, (dims, array) in values.items()}
+    return {variable_name(name): (dims, array, {"long_name": str(name)}) for name, (dims, array) in values.items()}
 
 
 def _text(strings: Iterable[Any]) -> np.ndarray:
