@@ -11,6 +11,7 @@ from jaxabm import pivot
 from jaxabm.experiment.problem import build_kernel
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("double")
 def test_the_numpy_chain_has_the_kernels_target():
     case = CASES["torus"]

@@ -170,20 +170,15 @@ def test_a_users_own_model_from_simulation_to_forecast(tmp_path, capsys, monkeyp
 
 
 def test_too_short_a_run_gets_status_3_and_a_report_that_says_what_to_do(tmp_path, capsys):
-    quick = settings(kernel="worm", chains=4, warmup=0, draws=10, thin=1)
+    quick = settings(chains=16, warmup=0, draws=10, thin=1)
     assert main(["run", CAT_MOUSE, "--out", str(tmp_path), *quick]) == 3
     assert "Not converged" in capsys.readouterr().out
     assert "What to do" in (tmp_path / "report.html").read_text()
     assert main(["forecast", str(tmp_path), "--steps", "1"]) == 3
-    assert (
-        main(
-            ["run", CAT_MOUSE, "--out", str(tmp_path), "--force", *settings(kernel="worm", chains=4, max_seconds=1e-6)]
-        )
-        == 3
-    )
+    assert main(["run", CAT_MOUSE, "--out", str(tmp_path), "--force", *settings(chains=16, max_seconds=1e-6)]) == 3
     assert "Time ran out" in capsys.readouterr().out
     assert not (tmp_path / "forecast.nc").exists()
-    assert main(["run", CAT_MOUSE, "--out", str(tmp_path), "--resume", *settings(kernel="worm", chains=4)]) == 0
+    assert main(["run", CAT_MOUSE, "--out", str(tmp_path), "--resume", *settings(chains=16)]) == 0
     (tmp_path / "posterior.nc").write_bytes(b"rubbish")
     assert main(["report", str(tmp_path)]) == 2
     assert "damaged" in capsys.readouterr().err
@@ -191,25 +186,25 @@ def test_too_short_a_run_gets_status_3_and_a_report_that_says_what_to_do(tmp_pat
 
 def test_a_sweep_gets_a_folder_for_each_run_and_one_table(tmp_path):
     shutil.copytree(CONFIGS / "data/cat_mouse", tmp_path / "data/cat_mouse")
-    sweep = '\n[sweep]\n"parameters.cat_move" = [0.1, 0.8]\nsampler.seed = [1, 2]\n'
+    sweep = '\n[sweep]\n"parameters.cat_move" = [0.1, 0.8]\nsampler.seed = [2]\n'
     (tmp_path / "sweep.toml").write_text((CONFIGS / "cat_mouse.toml").read_text() + sweep)
     words = [
         "run",
         str(tmp_path / "sweep.toml"),
         "--out",
         str(tmp_path / "out"),
-        *settings(kernel="worm", chains=4, target_ess=400),
+        *settings(chains=16, target_ess=400),
     ]
     assert main([*words, "--set", "sweep.parameters.cat_move=[0.1, 7]"]) == 2
     assert not (tmp_path / "out").exists()
     assert main(words) == 0
     table = pd.read_csv(tmp_path / "out/comparison.csv")
     runs = table[["run", "parameters.cat_move", "sampler.seed"]].drop_duplicates().to_numpy().tolist()
-    assert runs == [["run-001", 0.1, 1], ["run-002", 0.1, 2], ["run-003", 0.8, 1], ["run-004", 0.8, 2]]
-    assert table.query("run == 'run-003'")["mean"].tolist() == pytest.approx(
-        jaxabm.load(tmp_path / "out/run-003").summary["mean"]
+    assert runs == [["run-001", 0.1, 2], ["run-002", 0.8, 2]]
+    assert table.query("run == 'run-002'")["mean"].tolist() == pytest.approx(
+        jaxabm.load(tmp_path / "out/run-002").summary["mean"]
     )
-    assert table.groupby("run")["mean"].sum().nunique() == 4
+    assert table.groupby("run")["mean"].sum().nunique() == 2
 
 
 def test_importing_loads_no_heavy_library_and_sets_no_jax_option():

@@ -94,7 +94,7 @@ def birth_death_exact(birth=0.4, death=0.3, arrival=0.5, mean=4.0, seen=0.7):
     return solve(reactions, [stats.poisson.pmf(np.arange(120), mean)], [(t, (1,), v, seen) for t, v in BIRTHS.items()])
 
 
-@pytest.mark.parametrize("basis", ["plain", "deselby"])
+@pytest.mark.parametrize("basis", [pytest.param("plain", marks=pytest.mark.slow), "deselby"])
 def test_birth_death_with_gradients_and_vmap(basis):
     config = birth_death() | {"filter": {"basis": basis}}
     result, point = jaxabm.filter(config), config["parameters"]

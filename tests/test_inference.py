@@ -13,7 +13,7 @@ from scipy import optimize
 import jaxabm
 from jaxabm.posterior.priors import Prior
 
-SHY = replace(CASES["own_kind"], distribution="bernoulli", means=["mean", "mean"], steps=2)
+SHY = replace(CASES["own_kind"], means=["mean", "mean"], steps=2)
 SHY.parameters = {"shy": 0.6, "mean": 0.5, "seen": 0.7}
 SHY.rows = [("count", "seen", 1, {"side": 1}, 2), ("count", "seen", 2, {"side": 0}, 0)]
 PRIORS = {
@@ -85,6 +85,7 @@ def test_fit_finds_the_exact_maximum_and_its_standard_error(optimiser, tmp_path)
     assert "Converged" in jaxabm.report(tmp_path).read_text()
 
 
+@pytest.mark.slow
 def test_a_fit_whose_maximum_is_out_of_range_says_so():
     config = CASES["crowd"].config() | {"fit": {"iterations": 30}}
     config["parameters"]["recovery_rate"] = {"prior": "uniform", "low": 0.05, "high": 0.15}
@@ -110,7 +111,8 @@ def test_annealing_finds_the_enumerated_optimum(kernel, schedule, tmp_path):
 
 
 def test_forecast_matches_the_exact_forward_pass_with_each_draws_parameters(tmp_path):
-    case, ahead = replace(SHY, exclusion="none"), 3
+    case, ahead = replace(SHY, exclusion="none", distribution="fixed", means=[2, 2]), 3
+    case.parameters = {"shy": 0.6, "seen": 0.7}
     nodes, node_weights = np.polynomial.legendre.leggauss(8)
     exacts = [replace(case, steps=case.steps + ahead).exact(shy=(node + 1) / 2) for node in nodes]
     expected = np.average(

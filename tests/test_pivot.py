@@ -58,9 +58,11 @@ def ordered_bases(name):
 
 def vertices(sampler, tableaux, weights):
     tuning = sampler.first_tuning(None)
-    return jax.vmap(lambda t: pivot.Vertex(t, sampler.weigh(tuning, jnp.zeros(0), t)[0], pivot.log_share(t, weights)))(
-        tableaux
-    )
+
+    def vertex(tableau):
+        return pivot.Vertex(tableau, sampler.weigh(tuning, jnp.zeros(0), tableau)[0], pivot.log_share(tableau, weights))
+
+    return jax.jit(jax.vmap(vertex))(tableaux)
 
 
 def some_weights(sampler, weighted):
@@ -75,7 +77,8 @@ def weight_by_trajectory(name, weighted):
     whole = np.asarray((tableaux.values % tableaux.determinant[:, None] == 0).all(1))
     totals = defaultdict(float)
     for acts, weight in zip(
-        np.asarray(jax.vmap(sampler.rounded_acts)(tableaux))[whole], np.exp(scored.log_weight + scored.log_share)[whole]
+        np.asarray(jax.jit(jax.vmap(sampler.rounded_acts))(tableaux))[whole],
+        np.exp(scored.log_weight + scored.log_share)[whole],
     ):
         totals[tuple(acts.ravel())] += weight
     return totals, {tuple(acts.ravel()): chance for acts, chance in SMALL[name].exact().trajectories()}
@@ -161,13 +164,13 @@ def test_pivots_are_exact_until_they_report_overflow():
         jnp.array(entries, "f4"), jnp.ones(8, "f4"), jnp.ones((), "f4"), jnp.arange(8), 8 + jnp.arange(9), jnp.arange(8)
     )
     exact, pivots = np.vectorize(Fraction)(entries), 0
-    while not pivot.overflows(tableau):
+    while not jax.jit(pivot.overflows)(tableau):
         assert (np.asarray(tableau.entries, int) == exact * int(tableau.determinant)).all()
         row, column = rng.choice(np.argwhere(exact != 0))
         element, old_row, old_column = exact[row, column], exact[row].copy(), exact[:, column].copy()
         exact = exact - np.outer(old_column, old_row) / element
         exact[row], exact[:, column], exact[row, column] = old_row / element, -old_column / element, 1 / element
-        tableau, pivots = pivot.pivot(tableau, row, column), pivots + 1
+        tableau, pivots = jax.jit(pivot.pivot)(tableau, row, column), pivots + 1
     assert 3 <= pivots < 100
 
 

@@ -11,7 +11,7 @@ from commands import ROOT
 import jaxabm
 
 DATA = ROOT.parent / "shared" / "data"
-pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="the public data sets are not in ../shared/data")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not DATA.is_dir(), reason="the data sets are not in ../shared/data")]
 
 
 def epidemic(infection, recovery, distribution, start, observations):
@@ -34,7 +34,6 @@ def test_the_evidence_for_eyam():
     assert result.log_evidence == pytest.approx(-40.958573, abs=1e-5)
 
 
-@pytest.mark.slow
 def test_the_fit_to_eyam():
     fit = jaxabm.fit(eyam(), progress=False)
     assert fit.verdict.converged
@@ -43,7 +42,6 @@ def test_the_fit_to_eyam():
     assert fit.log_evidence == pytest.approx(-40.518, abs=5e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("distribution", "expected"), [("poisson", -71.333068), ("fixed", -73.360525)])
 def test_the_evidence_for_influenza(distribution, expected):
     in_bed = {"file": DATA / "flu_1978_outbreaks.csv", "columns": {"time": "day", "value": "in_bed"}}

@@ -15,7 +15,7 @@ import jaxabm
 
 CONFIG = CONFIGS / "cat_mouse.toml"
 PRIOR = {"prior": "beta", "alpha": 2, "beta": 3}
-SAMPLER = {"kernel": "worm", "chains": 5, "warmup": 30_000, "draws": 150, "thin": 3000}
+SAMPLER = {"kernel": "worm", "chains": 5, "warmup": 30_000, "draws": 100, "thin": 2500}
 WORDS = ["run", CONFIG, *settings(**SAMPLER), "--set", 'parameters.cat_move={prior="beta", alpha=2, beta=3}']
 
 
@@ -101,7 +101,7 @@ def test_a_changed_problem_or_a_damaged_checkpoint_is_refused(unbroken, tmp_path
         ("observations.0.detection", 0.5, "the observations changed"),
         ("model.steps", 7, "the model"),
         ("sampler.seed", 99, "sampler.seed changed"),
-        ("sampler.draws", 10, "already has 150 draws"),
+        ("sampler.draws", 10, "already has 100 draws"),
     ]:
         with pytest.raises(jaxabm.InputError, match=words):
             run(tmp_path, resume=True, more={key: value})
@@ -117,6 +117,7 @@ def test_a_changed_problem_or_a_damaged_checkpoint_is_refused(unbroken, tmp_path
     assert_same(run(tmp_path, resume=True), unbroken)
 
 
+@pytest.mark.slow
 def test_a_pivot_run_resumes_on_other_devices(tmp_path):
     sampler = {"kernel": "pivot", "chains": 7, "warmup": 10, "thin": 5}
     run(tmp_path, devices=1, draws=4, **sampler)

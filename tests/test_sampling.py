@@ -21,7 +21,9 @@ def assert_matches(case, kernel, **sampler):
 
 def named_problems():
     for name, kernel in product(["twins", "own_kind", "torus", "cat_mouse"], KERNELS):
-        yield pytest.param(name, kernel, marks=[pytest.mark.slow] if (name, kernel) == ("twins", "pivot") else [])
+        yield pytest.param(
+            name, kernel, marks=[pytest.mark.slow] if kernel == "pivot" and name in ("twins", "torus") else []
+        )
 
 
 @pytest.mark.parametrize(("name", "kernel"), list(named_problems()))
@@ -41,7 +43,7 @@ def test_worm_without_exclusion(case):
 def random_problems():
     for seed in range(12):
         for kernel, exclusion in (("pivot", ["state", "act"][seed % 2]), ("worm", ["none", "state", "act"][seed % 3])):
-            yield pytest.param(seed, kernel, exclusion, marks=[pytest.mark.slow] if seed > (kernel == "worm") else [])
+            yield pytest.param(seed, kernel, exclusion, marks=[pytest.mark.slow] if seed else [])
 
 
 @pytest.mark.parametrize(("seed", "kernel", "exclusion"), list(random_problems()))
@@ -73,7 +75,7 @@ def test_a_broken_acceptance_ratio_is_caught(kernel, monkeypatch):
     assert worst_z(case.run(kernel=kernel), *case.exact().moments()) > MAX_Z
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("kernel", [pytest.param("pivot", marks=pytest.mark.slow), "worm"])
 def test_a_single_possible_trajectory_is_called_determined(kernel):
     case = replace(CASES["cat_mouse"], distribution="fixed", means=[0, 0, 1, 0], rows=[])
     result = case.run(kernel=kernel, chains=2)

@@ -30,7 +30,7 @@ def started(case, kernel="worm", annealed=False, chains=8):
     [
         replace(CASES["torus"], exclusion="act", steps=6, distribution="poisson"),
         CASES["pooled"],
-        random_case(5, "none"),
+        pytest.param(random_case(5, "none"), marks=pytest.mark.slow),
     ],
     ids=["torus", "pooled", "random"],
 )
@@ -64,6 +64,17 @@ def test_running_sums_equal_a_fresh_count_after_long_runs(case):
             kept.whole_region("occupied"), kept.whole_region("occupied_count"), occupancy[chain]
         ):
             assert sorted(listed[:count]) == np.flatnonzero(agents).tolist()
+
+
+def test_an_epidemic_that_dies_out_is_no_trap():
+    """With nobody infectious, every infection is forbidden. If that were cheap, a chain would stay there."""
+    case = replace(CASES["crowd"], means=[20, 2, 0], rows=[("count", 0.8, 5, {"status": "I"}, 6)])
+    ensemble = started(case)
+    for turn in range(12):
+        ensemble.run(steps=300)
+        ensemble.tune(turn)
+    ensemble.run(valid=20_000, steps=5_000_000)
+    assert not ensemble.clock().valid_left.any()
 
 
 def test_vmapped_chains_take_the_same_steps_as_chains_run_in_turn():

@@ -25,7 +25,7 @@ _ROUND_GROWTH = 1.05
 _PATIENT_ROUNDS = 30
 _DRAWS_PER_EFFECTIVE_IN_WINDOW = 6
 _THIN_AFTER_WINDOW = 2.5
-_DRAWS_PER_TUNING = 8
+_TUNINGS_PER_WINDOW = 4
 _STALL_FACTOR, _MOST_STALLS = 50, 100
 _RARE_SHARE = 0.02
 _STILL_ROUNDS = 20
@@ -233,7 +233,7 @@ class Schedule:
                 self._check()
 
     def window_draws(self) -> int:
-        return max(32, 1024 // self.ensemble.size)
+        return max(32, 512 // self.ensemble.size)
 
     def _hopelessly_still(self) -> bool:
         waited = self.progress.thin > _STILL_ROUNDS * self.ensemble.kernel.round_steps
@@ -243,7 +243,7 @@ class Schedule:
         """Lengthen the window until it holds several autocorrelation times: it is then warm-up enough, too."""
         progress = self.progress
         if len(self.draws) < self.window_draws():
-            if len(self.draws) % _DRAWS_PER_TUNING == 0:
+            if len(self.draws) % (self.window_draws() // _TUNINGS_PER_WINDOW) == 0:
                 self._tune()
             return
         draws = self.draws.quantities()

@@ -42,6 +42,9 @@ class Experiment:
 
     def varied(self, overrides: Mapping[str, Any]) -> "Experiment":
         raw = self.config.model_dump(exclude_none=True, exclude={"sweep"})
+        if model := self.config.model:
+            # Dumping would turn a Model, or any dataclass among the options, into a dict.
+            raw["model"] |= {"name": model.name, "options": model.options}
         return Experiment(_validated(_overridden(raw, overrides), self.path), self.folder, self.path)
 
 

@@ -56,7 +56,9 @@ class Tuner:
 
     def next(self, tuning: WormTuning, survey: Survey, rng: np.random.Generator) -> WormTuning:
         counts = survey.tallies.sum(0)
-        built = self._build(self._penalties(tuning, counts), self._families(tuning, counts), survey, rng)
+        penalties = self._penalties(tuning, counts)
+        penalties[ACT] = max(penalties[ACT], self._least_act_penalty(survey))
+        built = self._build(penalties, self._families(tuning, counts), survey, rng)
         return built._replace(coldness=tuning.coldness)
 
     def _penalties(self, tuning: WormTuning, counts: np.ndarray) -> np.ndarray:
@@ -67,6 +69,14 @@ class Tuner:
         )
         change = np.clip(0.7 * np.log(np.maximum(shares, _TINY) / VIOLATED_SHARES), -0.5 - tuning.penalties / 16, 1.0)
         return np.clip(tuning.penalties + change, _LEAST_PENALTY, _MOST_PENALTY)
+
+    def _least_act_penalty(self, survey: Survey) -> float:
+        """A count can forbid an act to a whole crowd at once, as when an epidemic dies out.
+
+        Each agent's weights then sum to more than 1. Were the product large, a chain that got there would stay.
+        """
+        watching = survey.act_totals[:, self.posterior.model.counter_of[:, 0] >= 0]
+        return float(np.log1p(watching.sum((1, 2)).mean()) - 1)
 
     def _families(self, tuning: WormTuning, counts: np.ndarray) -> np.ndarray:
         """Give each family time in proportion to how far it moves the recorded quantities per step."""
