@@ -16,25 +16,28 @@ PARTICLES = 100_000
 LARGER = {"100 x 100 squares": {"model.options.grid": 100}, "160 steps": {"model.steps": 160}}
 
 
-def sampled(name: str, config: Path, scratch: Path, cores: int, **sampler: Any) -> list[Any]:
-    out, settings = scratch / "out", {f"sampler.{key}": value for key, value in sampler.items()}
+def sampled(name: str, config: Path, scratch: Path, cores: int, settings: dict[str, Any]) -> list[Any]:
+    out = scratch / "out"
     cost = command("run", config, "--out", out, "--force", cache=scratch / "cache", cores=cores, settings=settings)
     result = jaxabm.load(out)
     ess, steps = result.summary.ess_mean.min(), float(result.tree["sample_stats"]["n_steps"].sum())
     core_seconds = cores * result.posterior.attrs["sampling_time"]
-    speeds = [1e9 * core_seconds / steps, ess, ess / core_seconds] if result.converged else ["not converged", "", ""]
-    return [name, result.posterior.sizes["chain"], cores, *cost, *speeds]
+    speeds = [ess, ess / core_seconds] if result.converged else ["not converged", ""]
+    return [name, result.posterior.sizes["chain"], cores, *cost, 1e9 * core_seconds / steps, *speeds]
 
 
 def runs(config: Path, scratch: Path) -> Iterator[list[Any]]:
-    yield sampled("32 x 32", config, scratch, 2, chains=64, target_ess=1000)
-    yield sampled("the same again", config, scratch, 2, chains=64, target_ess=1000)
-    yield sampled("on one core", config, scratch, 1, chains=64, target_ess=1000)
-    yield sampled("many chains", config, scratch, 2, chains=256, target_ess=1000)
+    yield sampled("32 x 32", config, scratch, 2, {})
+    yield sampled("32 x 32, compiled before", config, scratch, 2, {})
+    yield sampled("32 x 32", config, scratch, 1, {})
+    brief = {"sampler.chains": 256, "sampler.warmup": 0, "sampler.draws": 60, "sampler.thin": 50}
+    yield sampled("32 x 32, 60 quick draws", config, scratch, 2, brief)
+    # Conditioning the truth on the exclusion rule would itself take a long run.
+    design = {"observations.file": "none yet", "observations.density": 0.05, "model.exclusion": "none"}
+    settings = {"model.exclusion": "act", "sampler.chains": 2, "sampler.target_ess": 50, "sampler.max_seconds": 200}
     for name, change in LARGER.items():
-        design = {"observations.file": "none yet", "observations.density": 0.05}
         command("simulate", config, "--out", scratch / name, cache=scratch / "cache", settings=change | design)
-        yield sampled(name, scratch / name / "config.toml", scratch, 2, chains=4, target_ess=200, max_seconds=300)
+        yield sampled(name, scratch / name / "config.toml", scratch, 2, settings)
 
 
 def baselines(config: Path) -> Iterator[list[Any]]:

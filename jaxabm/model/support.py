@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy.optimize import linprog
 
 from jaxabm.model.expression import COUNT_KINDS, Formula, Leaf, apply, is_number, leaves, substitute
 from jaxabm.model.paths import Condition, Direction, Path, linear_bound
@@ -50,6 +49,7 @@ def _needed_counts(chance: Formula) -> list[Bound]:
 
 def _least(objective: Direction, bounds: list[Bound], counts: list[Leaf]) -> float:
     """The least value of a sum of counts on one path: infinite if no counts take the path."""
+    from scipy.optimize import linprog  # slow to import, and large problems do without it
 
     def dense(direction: Direction) -> np.ndarray:
         return np.array([dict(direction).get(leaf, 0) for leaf in counts])

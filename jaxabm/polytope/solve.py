@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from jaxabm.errors import InputError, listing
 from jaxabm.polytope.constraints import Polytope, build_polytope
@@ -18,6 +17,8 @@ _INFEASIBLE = 2
 
 
 def _solve(polytope: Polytope, cost: np.ndarray, gap: float = 0.0) -> Any:
+    from scipy.optimize import Bounds, LinearConstraint, milp  # slow to import, and large problems do without it
+
     return milp(
         cost,
         constraints=LinearConstraint(polytope.matrix, polytope.low, polytope.high),
