@@ -11,7 +11,7 @@ import jaxabm
 from jaxabm.errors import InputError
 
 DONE, BAD_INPUT, NOT_CONVERGED = 0, 2, 3
-_SIGNALLED = 128
+_SIGNALLED, _SIGPIPE = 128, 13
 _PRINTED_ROWS = 24
 
 _COMMANDS = {
@@ -161,7 +161,12 @@ def main(words: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(words)
     _use_compilation_cache()
     try:
-        return _dispatch(arguments)
+        status = _dispatch(arguments)
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:  # the reader has seen enough, as with `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _SIGNALLED + _SIGPIPE
     except InputError as error:
         print(f"jaxabm: {error}", file=sys.stderr)
         return BAD_INPUT

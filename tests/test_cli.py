@@ -9,7 +9,7 @@ import arviz
 import numpy as np
 import pandas as pd
 import pytest
-from commands import CONFIGS, settings
+from commands import CONFIGS, launch, settings
 from matplotlib.figure import Figure
 
 import jaxabm
@@ -214,3 +214,9 @@ def test_importing_loads_no_heavy_library_and_sets_no_jax_option():
         "assert all(jax.config.values[key] == value for key, value in before.items())"
     )
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
+
+
+def test_a_reader_that_leaves_early_causes_no_traceback():
+    with launch("check", CAT_MOUSE) as process:
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == ("", 141)

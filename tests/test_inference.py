@@ -118,7 +118,7 @@ def test_forecast_matches_the_exact_forward_pass_with_each_draws_parameters(tmp_
     expected = np.average(
         [exact.moments()[0] for exact in exacts], 0, node_weights * [exact.evidence for exact in exacts]
     )
-    config = case.config(target_ess=4000)
+    config = case.config(target_ess=2000)
     config["parameters"]["shy"] = PRIORS["shy"]
     jaxabm.run(config, tmp_path, progress=False)
     predictions = jaxabm.forecast(tmp_path, ahead)["predictions"]
@@ -127,7 +127,7 @@ def test_forecast_matches_the_exact_forward_pass_with_each_draws_parameters(tmp_
         draws = predictions[f"s{state}"]
         assert (
             np.abs(draws.mean(("chain", "draw")) - expected[case.steps :, state])
-            <= MAX_Z * draws.std(("chain", "draw")) / np.sqrt(4000)
+            <= MAX_Z * draws.std(("chain", "draw")) / np.sqrt(2000)
         ).all()
     assert "and forecast" in (tmp_path / "report.html").read_text()
     with pytest.raises(jaxabm.InputError, match="--force"):

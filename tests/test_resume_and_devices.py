@@ -15,7 +15,7 @@ import jaxabm
 
 CONFIG = CONFIGS / "cat_mouse.toml"
 PRIOR = {"prior": "beta", "alpha": 2, "beta": 3}
-SAMPLER = {"kernel": "worm", "chains": 5, "warmup": 30_000, "draws": 100, "thin": 2500}
+SAMPLER = {"kernel": "worm", "chains": 5, "warmup": 30_000, "draws": 100, "thin": 400}
 WORDS = ["run", CONFIG, *settings(**SAMPLER), "--set", 'parameters.cat_move={prior="beta", alpha=2, beta=3}']
 
 

@@ -37,6 +37,8 @@ from jaxabm.posterior.density import Posterior
 
 _CELLS_PER_VALID_STEP = 200
 """Cells of a trajectory that can be scored in the time of a worm's steps from one valid state to the next."""
+_LEAST_PARAMETER_SPAN = 150
+"""Valid steps that take about as long as stopping the chains to update their parameters."""
 _CROWDED = 4
 """Agents per node beyond which a forward run is too far from an exclusion rule to start from."""
 
@@ -58,7 +60,8 @@ class WormKernel:
         self.tuner = Tuner(posterior, self.tables, records)
         steps = posterior.steps
         self._probabilities = jax.jit(partial(state_probabilities, posterior))
-        self.parameter_span = 2000 + int(np.prod(posterior.shape)) * max(len(posterior.parameters.priors), 1)
+        unknown = max(len(posterior.parameters.priors), 1)
+        self.parameter_span = _LEAST_PARAMETER_SPAN + math.prod(posterior.shape) * unknown
         middle = posterior.parameters.at_quantiles(np.full(len(posterior.parameters.priors), 0.5))[0]
         population = posterior.start.means(posterior.parameters.named(middle), np).sum()
         self.round_steps = int(2000 + 20 * (steps + 1) * max(population, posterior.observations.low.max(initial=0)))
