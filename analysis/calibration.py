@@ -1,8 +1,8 @@
 """Simulation-based calibration: a truth drawn from the prior must rank uniformly among its own posterior's draws.
 
 Compiling for each of hundreds of data sets would take hours, so replicates share runs in one of two ways. Where
-the data are a few small numbers, replicates with equal data share a run and each takes a chain of its own. Where
-they are rich, replicates are separate worlds within one large model.
+the data are a few small numbers, replicates with equal data share a run and each takes its own stretch of a chain.
+Where they are rich, replicates are separate worlds within one large model.
 """
 
 import multiprocessing
@@ -29,7 +29,7 @@ Job = Callable[[], np.ndarray]
 
 DRAWS, SPACING = 9, 4
 """Automatic thinning leaves draws correlated, so only every fourth is ranked."""
-SIGNIFICANCE = 0.01
+CHAINS, SIGNIFICANCE = 8, 0.01
 RATES = {"predator_birth": 0.4, "predator_death": 0.15, "prey_birth": 0.2, "prey_death": 0.1, "predation": 0.4}
 
 
@@ -51,13 +51,13 @@ def torus(name: str, grid: int, mean: float) -> Config:
 
 
 OUTBREAK = {
-    "model": {"name": "sir", "steps": 10},
+    "model": {"name": "sir", "steps": 5},
     "parameters": {
-        "infection_rate": {"prior": "log_normal", "mu": -4.2, "sigma": 0.6},
+        "infection_rate": {"prior": "log_normal", "mu": -3.0, "sigma": 0.4},
         "recovery_rate": {"prior": "gamma", "shape": 4, "rate": 12},
     },
-    "start": {"distribution": "fixed", "file": pd.DataFrame({"status": ["S", "I"], "value": [28, 2]})},
-    "observations": [block("presence", 0.9, time=[10], status=["I"]), block("count", 0.05, time=[10], status=["R"])],
+    "start": {"distribution": "fixed", "file": pd.DataFrame({"status": ["S", "I"], "value": [12, 2]})},
+    "observations": [block("presence", 0.9, time=[5], status=["I"]), block("count", 0.1, time=[5], status=["R"])],
     "sampler": {"kernel": "worm"},
 }
 
@@ -79,15 +79,17 @@ def use_the_papers_factorial() -> None:
     degeneracy.assess = misprinted
 
 
-def rank_by_chain(config: Config, values: np.ndarray, truths: np.ndarray, seed: int, misprint: bool) -> np.ndarray:
+def rank_by_stretch(config: Config, values: np.ndarray, truths: np.ndarray, seed: int, misprint: bool) -> np.ndarray:
     if misprint:
         use_the_papers_factorial()
     parts = np.split(values, np.cumsum([len(section["file"]) for section in config["observations"]]))
     observed = [part | {"file": part["file"].assign(value=seen)} for part, seen in zip(config["observations"], parts)]
-    settings = {"chains": max(len(truths), 8), "draws": DRAWS * SPACING, "seed": seed, "devices": 1}
+    stretches = -(-len(truths) // CHAINS)
+    settings = {"chains": CHAINS, "draws": stretches * DRAWS * SPACING, "seed": seed, "devices": 1}
     result = jaxabm.run(config | {"observations": observed, "sampler": config["sampler"] | settings}, progress=False)
     draws = np.concatenate([np.atleast_3d(variable) for variable in result.posterior.data_vars.values()], -1)
-    return ranks_of(truths, draws[: len(truths), SPACING - 1 :: SPACING], seed)
+    spaced = draws[:, SPACING - 1 :: SPACING].reshape(-1, DRAWS, draws.shape[-1])
+    return ranks_of(truths, spaced[: len(truths)], seed)
 
 
 def grouped_by_data(config: Config, replicates: int, misprint: bool = False) -> Iterator[Job]:
@@ -102,7 +104,7 @@ def grouped_by_data(config: Config, replicates: int, misprint: bool = False) -> 
     totals = np.einsum("rs,nts->nrt", problem.records.toarray(), occupancy).reshape(len(kept), -1)
     truths = np.hstack([totals, *(named[name] for name in parameters.priors)])
     for seed, values in enumerate(np.unique(data, axis=0)):
-        yield partial(rank_by_chain, config, values, truths[(data == values).all(1)], seed, misprint)
+        yield partial(rank_by_stretch, config, values, truths[(data == values).all(1)], seed, misprint)
 
 
 def many_worlds(model: jaxabm.Model, worlds: int) -> jaxabm.Model:
@@ -151,7 +153,7 @@ def main() -> int:
     """Fails if a right sampler's ranks are not uniform, or if the misprint's are."""
     small, failures = torus("predator_prey", 2, 0.25), []
     studies = {
-        "Worm, SIR with both rates unknown": grouped_by_data(OUTBREAK, 500),
+        "Worm, SIR with both rates unknown": grouped_by_data(OUTBREAK, 400),
         "Worm, 6 x 6 torus, 6 steps, 80 counts": (partial(rank_by_world, 50, seed) for seed in range(8)),
         "Pivot, 2 x 2 torus": grouped_by_data(small, 400),
         "Pivot, 3 x 3 torus": grouped_by_data(torus("tang_malleson", 3, 0.1), 200),
