@@ -1,4 +1,4 @@
-"""The filter on two published outbreaks, whose files are not part of the project.
+"""The filter on two published outbreaks.
 
 Eyam 1666: Raggett (1982), J. Appl. Stat. 9:212-226. Influenza in a boarding school: BMJ (1978).
 The expected values were computed independently, from the master equation.
@@ -6,12 +6,19 @@ The expected values were computed independently, from the master equation.
 
 import pandas as pd
 import pytest
-from commands import ROOT
 
 import jaxabm
 
-DATA = ROOT.parent / "shared" / "data"
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(not DATA.is_dir(), reason="the data sets are not in ../shared/data")]
+pytestmark = pytest.mark.slow
+
+EYAM = pd.DataFrame(
+    {
+        "time": [0, 0.5, 1, 1.5, 2, 2.5, 3, 4],
+        "S": [254, 235, 201, 153, 121, 110, 97, 83],
+        "I": [7, 14, 22, 29, 20, 8, 8, 0],
+    }
+)
+INFLUENZA = pd.DataFrame({"day": range(1, 15), "in_bed": [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]})
 
 
 def epidemic(infection, recovery, distribution, start, observations):
@@ -24,7 +31,7 @@ def epidemic(infection, recovery, distribution, start, observations):
 
 
 def eyam():
-    blocks = [{"file": DATA / "eyam_1666.csv", "where": {"species": s}, "columns": {"value": s}} for s in "SI"]
+    blocks = [{"file": EYAM, "where": {"species": s}, "columns": {"value": s}} for s in "SI"]
     return epidemic(0.0212, 3.39, "fixed", [254, 7], blocks)
 
 
@@ -44,7 +51,7 @@ def test_the_fit_to_eyam():
 
 @pytest.mark.parametrize(("distribution", "expected"), [("poisson", -71.333068), ("fixed", -73.360525)])
 def test_the_evidence_for_influenza(distribution, expected):
-    in_bed = {"file": DATA / "flu_1978_outbreaks.csv", "columns": {"time": "day", "value": "in_bed"}}
+    in_bed = {"file": INFLUENZA, "columns": {"time": "day", "value": "in_bed"}}
     blocks = [in_bed | {"where": {"species": "I"}, "detection": 0.9}]
     result = jaxabm.filter(epidemic(1.66 / 763, 1 / 2.2, distribution, [762, 1], blocks))
     assert result.verdict.converged
