@@ -1,6 +1,7 @@
 """The filter on two published outbreaks.
 
-Eyam 1666: Raggett (1982), J. Appl. Stat. 9:212-226. Influenza in a boarding school: BMJ (1978).
+Eyam 1666: Raggett (1982), J. Appl. Stat. 9:212-226, as given by the R package MultiBD.
+Influenza in a boarding school: BMJ (1978), as read by De Vries et al. (2006) and given by the R package outbreaks.
 The expected values were computed independently, from the master equation.
 """
 
