@@ -69,11 +69,15 @@ def ranks_of(truths: np.ndarray, draws: np.ndarray, seed: int) -> np.ndarray:
 
 
 def use_the_papers_factorial() -> None:
-    """Algorithm 3 as printed: (m - sigma)! / m! in place of sigma! / m!."""
+    """Algorithm 3 as printed: (m - sigma)! / m! in place of sigma! / m!.
+
+    At fractional vertices the misprint traps chains, which then give nothing to rank. Those vertices give no draw
+    and may have any weight, so they take the error of their rounded point.
+    """
     assess = degeneracy.assess
 
     def misprinted(tableau: Any, weights: Any = None) -> tuple[Any, Any]:
-        (share, overflows), zeros = assess(tableau, weights), (tableau.values == 0).sum()
+        (share, overflows), zeros = assess(tableau, weights), (2 * tableau.values <= tableau.determinant).sum()
         return share - log_factorial(zeros) + log_factorial(len(tableau.values) - zeros), overflows
 
     degeneracy.assess = misprinted
