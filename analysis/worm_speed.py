@@ -32,9 +32,13 @@ def runs(config: Path, scratch: Path) -> Iterator[list[Any]]:
     yield sampled("32 x 32", config, scratch, 1, {})
     brief = {"sampler.chains": 256, "sampler.warmup": 0, "sampler.draws": 60, "sampler.thin": 50}
     yield sampled("32 x 32, 60 quick draws", config, scratch, 2, brief)
-    # Conditioning the truth on the exclusion rule would itself take a long run.
+    yield from larger_runs(config, scratch)
+
+
+def larger_runs(config: Path, scratch: Path) -> Iterator[list[Any]]:
+    # These have no exclusion rule, since conditioning the truth on one would itself take a long run.
     design = {"observations.file": "none yet", "observations.density": 0.05, "model.exclusion": "none"}
-    settings = {"model.exclusion": "act", "sampler.chains": 2, "sampler.target_ess": 50, "sampler.max_seconds": 200}
+    settings = {"sampler.chains": 2, "sampler.target_ess": 50, "sampler.max_seconds": 200}
     for name, change in LARGER.items():
         command("simulate", config, "--out", scratch / name, cache=scratch / "cache", settings=change | design)
         yield sampled(name, scratch / name / "config.toml", scratch, 2, settings)
