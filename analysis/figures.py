@@ -1,4 +1,4 @@
-"""Measure every figure in docs/figures.md. Run it on an idle Linux machine: all studies take about 40 minutes."""
+"""Measure every figure in docs/figures.md. Run it on an idle Linux machine: all take 100 minutes on two cores."""
 
 import argparse
 import importlib
