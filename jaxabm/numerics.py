@@ -35,7 +35,9 @@ def log_factorial(count: Array, xp: Any = jnp) -> Array:
     large = xp.maximum(count, size).astype(float)
     series = (1 / 12 - (1 / 360 - 1 / (1260 * large**2)) / large**2) / large
     stirling = (large + 0.5) * xp.log(large) - large + 0.5 * math.log(2 * math.pi) + series
-    return xp.where(count < size, xp.asarray(_EXACT_LOG_FACTORIALS)[xp.clip(count, 0, size - 1)], stirling)
+    # JAX remembers how it converted an array, in whichever precision was in force at the time.
+    table = xp.asarray(_EXACT_LOG_FACTORIALS.copy())
+    return xp.where(count < size, table[xp.clip(count, 0, size - 1)], stirling)
 
 
 def log_power(base: Array, exponent: Array, xp: Any = jnp) -> tuple[Array, Array]:
