@@ -72,6 +72,16 @@ def test_a_species_that_is_only_produced_keeps_its_moments():
     assert (a.mean + b.mean, a.sd) == pytest.approx((24, b.sd), abs=1e-6)
 
 
+def test_a_count_that_needs_many_rare_events():
+    config = network(["0 -> A"], {"rate": 0.5}, "fixed", {"A": 0}, {1.0: 11}, 0.2, {})
+    assert_matches(jaxabm.filter(config), stats.poisson.logpmf(11, 0.1), [11.4])
+
+
+def test_a_large_population_that_drifts_far_between_counts():
+    config = network(["A -> 0"], {"rate": 1.0}, "fixed", {"A": 5000}, {2.0: 700}, 1.0, {})
+    assert_matches(jaxabm.filter(config), stats.binom.logpmf(700, 5000, np.exp(-2)), [700])
+
+
 BIRTHS = {1.0: 4, 2.0: 7, 3.5: 6, 5.0: 13, 6.0: 12}
 
 
@@ -162,7 +172,6 @@ def test_bad_networks(equations, start, counts, words):
     ("basis", "population"), [("deselby", 100), ("deselby", 300), ("charlier", 300), ("auto", 1000)]
 )
 def test_thirty_counts_of_a_large_epidemic(basis, population, detection):
-    """The answer is right or flagged. Only the Deselby basis, with many agents and few of them seen, may be flagged."""
     rng, rates = np.random.default_rng(0), {"infection": 0.4 / population, "recovery": 0.1}
     equations, state, counts = ["S + I -> 2 I", "I -> 0"], np.array([[population, 7]]), {}
     for day in range(1, 31):
@@ -172,9 +181,7 @@ def test_thirty_counts_of_a_large_epidemic(basis, population, detection):
     result = jaxabm.filter(
         network(equations, rates, "poisson", start, counts, detection, {"species": "I"}, basis=basis)
     )
-    pmfs = [stats.poisson.pmf(np.arange(size), mean) for size, mean in ((most, population), (most * 2 // 3, 7))]
+    most_infected = int(1.5 * max(counts.values()) / detection) + 50
+    pmfs = [stats.poisson.pmf(np.arange(size), mean) for size, mean in ((most, population), (most_infected, 7))]
     reactions = [((1, 1), (0, 2), rates["infection"]), ((0, 1), (0, 0), 0.1)]
-    if result.verdict.converged or (basis, population, detection) != ("deselby", 300, 0.3):
-        assert_matches(
-            result, *solve(reactions, pmfs, [(day, (0, 1), seen, detection) for day, seen in counts.items()])
-        )
+    assert_matches(result, *solve(reactions, pmfs, [(day, (0, 1), seen, detection) for day, seen in counts.items()]))

@@ -25,6 +25,9 @@ _ITERATIONS_PER_DRAW = 4
 _LEAST_SCORE_DRAWS, _MOST_SCORE_DRAWS = 40, 1280
 _INFORMATION_NOISE = 0.15
 _ROUGH_TOLERANCE = 1e-2
+_MOST_BOXES = 4
+_NEARBY = 0.05
+"""How far, on the unbounded scale, a box stays checked."""
 _FLAT_ENOUGH = 1e-4
 _HALVINGS = 20
 
@@ -177,17 +180,17 @@ def exact_ascent(experiment: Experiment, network: Network, optimiser: Any, show:
     """Climb in a box that is good enough for the start, then go on in one that is checked at the peak."""
     scale, parameters = _Scale(network.parameters), network.parameters
     path, base = [scale.middle], scale.vector(scale.middle)
-    for tolerance in (_ROUGH_TOLERANCE, 0.0):
+    for tolerance in (_ROUGH_TOLERANCE, *[0.0] * _MOST_BOXES):
         show("choosing the box", None, "")
-        attempt = best_box(experiment, network, scale.vector(path[-1]), tolerance)
-        loss = jax.jit(
-            jax.value_and_grad(lambda free, run=attempt.run: -run(parameters.with_free(base, free)).log_evidence)
-        )
-        before = path[-1]
+        attempt, before = best_box(experiment, network, scale.vector(path[-1]), tolerance), path[-1]
+        # The first climb may go far, so it needs the larger box's spare room.
+        run = attempt.run if tolerance else attempt.smaller_run or attempt.run
+        loss = jax.jit(jax.value_and_grad(lambda free, run=run: -run(parameters.with_free(base, free)).log_evidence))
         _climb(loss, path, optimiser, experiment.config.fit.iterations, show)
-    free = path[-1]
-    if np.abs(free - before).max() > 0.05:
-        attempt = best_box(experiment, network, scale.vector(free))
+        if settled := not tolerance and np.abs(path[-1] - before).max() <= _NEARBY:
+            break
+    free, problems = path[-1], accuracy_verdict(experiment, network, attempt).problems
+    problems += [] if settled else ["The peak moved with every new box, so its accuracy is unchecked."]
 
     def score(point: np.ndarray) -> np.ndarray:
         return -np.asarray(loss(point)[1]) / scale.slopes(point)
@@ -196,10 +199,7 @@ def exact_ascent(experiment: Experiment, network: Network, optimiser: Any, show:
     curvature = (
         np.array([score(free + nudge) - score(free - nudge) for nudge in nudges]) / (2e-3 * scale.slopes(free))[:, None]
     )
-    trace, problems = (
-        [scale.vector(point)[scale.places] for point in path],
-        accuracy_verdict(experiment, network, attempt).problems,
-    )
+    trace = [scale.vector(point)[scale.places] for point in path]
     return Ascent(
         trace[-1], trace, score(free), -(curvature + curvature.T) / 2, 0 * curvature, -float(loss(free)[0]), problems
     )

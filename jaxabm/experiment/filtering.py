@@ -69,7 +69,7 @@ def accuracy_verdict(experiment: Experiment, network: Network, attempt: Attempt)
         notes.append(f"Warning: extremely surprising observations (log probability below {SURPRISING:g}): {named}.")
     if attempt.error <= tolerance:
         return Verdict(
-            f"Accurate: a smaller box with longer steps gives the same answer to within {attempt.error:.1g}.",
+            f"Accurate: a smaller box gives the same answer to within {attempt.error:.1g}.",
             notes=notes,
         )
     problem = (

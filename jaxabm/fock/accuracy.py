@@ -1,4 +1,4 @@
-"""Choose the filter's bases and box: grow the box until a larger one, with finer steps, changes nothing."""
+"""Choose the filter's bases and box: grow the box until a larger one changes nothing."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -10,7 +10,9 @@ import numpy as np
 from jaxabm.errors import InputError
 from jaxabm.fock.expansion import CHARLIER, DESELBY, PLAIN
 from jaxabm.fock.filtering import Box, Filtered, Network, make_filter
+from jaxabm.numerics import Array
 from jaxabm.posterior.likelihoods import Count
+from jaxabm.posterior.priors import resolve
 
 MOST_SPECIES = 5
 SURPRISING = -25.0
@@ -30,6 +32,8 @@ class Attempt:
     result: Filtered
     error: float = np.inf
     """The largest difference from a smaller box, or the lost mass if that is more."""
+    smaller_run: Callable[[Any], Filtered] | None = None
+    """The filter in that smaller box, if it was within tolerance."""
 
 
 def _only_counted(network: Network) -> np.ndarray:
@@ -58,9 +62,16 @@ def _candidate_bases(network: Network, means: np.ndarray, basis: str) -> Iterato
             )
 
 
-def _first_box(network: Network, bases: tuple[str, ...], means: np.ndarray, max_cells: int) -> Box:
+def _first_box(network: Network, bases: tuple[str, ...], parameters: dict[str, Array], max_cells: int) -> Box:
     """About 12 standard deviations of a count as large as any known."""
-    largest = np.maximum(means, (network.watched * network.observations.value[:, None]).max(0, initial=0))
+    observations = network.observations
+    shares = [
+        resolve(kind.detection, parameters) if isinstance(kind, Count) else 1 for kind in observations.likelihoods
+    ]
+    present = observations.value / np.maximum(shares, 0.2)[observations.block]
+    # A Deselby rate carries the start's spread by itself.
+    means = network.start.means(parameters, np) / np.where(np.array(bases) == DESELBY, 9, 1)
+    largest = np.maximum(means, (network.watched * present[:, None]).max(0, initial=0))
     wide = 8 * np.ceil(np.maximum(12 * np.sqrt(largest), 16) / 8).astype(int)
     terms = np.where(_only_counted(network), _MOMENT_TERMS, _CHARLIER_TERMS)
     sizes = np.where(np.array(bases) == CHARLIER, terms, wide)
@@ -96,23 +107,21 @@ def _refine(network: Network, box: Box, vector: np.ndarray, tolerance: float, ma
         if result.gave_up or (failed and not signed and result.edge_weight.max() < _NEGLIGIBLE_EDGE):
             break
         crowded = result.edge_weight > (_NEGLIGIBLE_EDGE if failed else tolerance / 100)
-        checking = not crowded.any()
-        if checking:
-            # A species whose edge is all but empty needs little more room to show it.
-            factors = np.where(charlier | (result.edge_weight > tolerance**3), 1.5, 1.125)
-            box = replace(_grown(network, latest.box, factors), step_share=latest.box.step_share * 0.75)
-        else:
-            box = _grown(network, latest.box, np.where(crowded, np.where(result.edge_weight > 1e-3, 2, 1.5), 1))
+        # Every species grows, since only then does agreement vouch for the answer. An empty edge needs little room.
+        factors = np.select(
+            [crowded & (result.edge_weight > 1e-3), crowded | charlier, result.edge_weight > tolerance**3],
+            [2, 1.5, 1.25],
+            1.125,
+        )
+        box, smaller = _grown(network, latest.box, factors), latest
         if box.cells > max_cells or (np.array(box.sizes)[charlier] > _MOST_CHARLIER_TERMS).any():
             break
         latest = _attempt(network, box, vector)
         latest = replace(latest, error=_difference(result, latest.result))
         if signed and latest.result.log_probabilities.min() < SURPRISING:
             latest = replace(latest, error=np.inf)
-        if checking and latest.error <= tolerance:
-            return latest
-        # Only a comparison in which everything grew vouches for an answer.
-        latest = replace(latest, error=max(latest.error, 2 * tolerance))
+        if latest.error <= tolerance:
+            return replace(latest, smaller_run=smaller.run)
         if latest.error <= best.error and not latest.result.gave_up:
             best = latest
     return best
@@ -120,10 +129,12 @@ def _refine(network: Network, box: Box, vector: np.ndarray, tolerance: float, ma
 
 def choose_box(network: Network, vector: np.ndarray, tolerance: float, basis: str, max_cells: int) -> Attempt:
     """The first attempt within tolerance, or else the best. Raises where no box gives a finite answer."""
-    means = np.asarray(network.start.means(network.parameters.named(vector), np))
-    attempts = []
+    parameters, attempts = network.parameters.named(vector), []
+    means = np.asarray(network.start.means(parameters, np))
     for bases in _candidate_bases(network, means, basis):
-        attempts.append(_refine(network, _first_box(network, bases, means, max_cells), vector, tolerance, max_cells))
+        attempts.append(
+            _refine(network, _first_box(network, bases, parameters, max_cells), vector, tolerance, max_cells)
+        )
         result = attempts[-1].result
         if attempts[-1].error <= tolerance:
             return attempts[-1]

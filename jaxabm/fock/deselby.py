@@ -13,6 +13,7 @@ from jaxabm.errors import InputError, not_one_of
 from jaxabm.fock import expansion
 from jaxabm.fock.expansion import DESELBY, Expansion
 from jaxabm.fock.operators import Operator
+from jaxabm.fock.stencil import act
 from jaxabm.numerics import Array, double_precision
 
 
@@ -69,7 +70,7 @@ class Mixture:
         """The operator's action. The box grows so that nothing is lost."""
         terms = operator.powers(list(self.rates))
         room = max((up for _, powers in terms for up, _ in powers), default=0)
-        return Mixture(np.asarray(expansion.act(self._bases, terms, self._expansion(room))), self.rates)
+        return Mixture(np.asarray(act(self._bases, terms, self._expansion(room))), self.rates)
 
     def thin_rate(self, species: str, detection: float) -> "Mixture":
         """The paper's L: multiply a rate by 1 - detection."""

@@ -6,7 +6,6 @@ Writing D(d, rate) for the law of d + Poisson(rate), entry k along a species' ax
   charlier  (creation - 1)**k applied to D(0, rate): it gives moments and evidence, but no usable pmf
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,9 +14,6 @@ import jax.numpy as jnp
 from jaxabm.numerics import Array, log_factorial, log_power
 
 PLAIN, DESELBY, CHARLIER = "plain", "deselby", "charlier"
-
-Terms = Sequence[tuple[Array, Sequence[tuple[int, int]]]]
-"""An operator as Operator.powers gives it."""
 
 
 class Expansion(NamedTuple):
@@ -32,39 +28,6 @@ def along(vector: Array, axis: int, dimensions: int) -> Array:
 
 def shifts_of(state: Expansion, axis: int) -> Array:
     return state.offsets[axis] + jnp.arange(state.coefficients.shape[axis])
-
-
-def _moved(array: Array, axis: int, by: int) -> Array:
-    """result[k] = array[k - by], with zeros from outside."""
-    size = array.shape[axis]
-    by = max(-size, min(size, by))
-    padded = jnp.pad(array, [(max(by, 0), max(-by, 0)) if other == axis else (0, 0) for other in range(array.ndim)])
-    return padded[(slice(None),) * axis + (slice(max(-by, 0), max(-by, 0) + size),)]
-
-
-def _on_one_species(bases: Sequence[str], state: Expansion, array: Array, axis: int, up: int, down: int) -> Array:
-    """creation**up * annihilation**down in a single stencil, so that nothing is lost at the box's edge midway."""
-    shifts, total = shifts_of(state, axis).astype(float), 0.0
-    raises = [(count, math.comb(up, count)) for count in range(up + 1)] if bases[axis] == CHARLIER else [(up, 1)]
-    for raised, ways in raises:
-        for lowered in [down] if bases[axis] == PLAIN else range(down + 1):
-            falling = math.prod(
-                (shifts - raised + lowered - taken for taken in range(lowered)), start=jnp.ones_like(shifts)
-            )
-            weight = ways * math.comb(down, lowered) * state.rates[axis] ** (down - lowered) * falling
-            total += along(weight, axis, array.ndim) * _moved(array, axis, raised - lowered)
-    return total
-
-
-def act(bases: Sequence[str], terms: Terms, state: Expansion) -> Array:
-    """The coefficients after an operator acts."""
-    total = jnp.zeros_like(state.coefficients)
-    for weight, powers in terms:
-        array = state.coefficients
-        for axis, (up, down) in enumerate(powers):
-            array = _on_one_species(bases, state, array, axis, up, down) if up or down else array
-        total += weight * array
-    return total
 
 
 def marginal(bases: Sequence[str], coefficients: Array, keep: int) -> Array:
@@ -96,7 +59,26 @@ def moments(bases: Sequence[str], state: Expansion) -> tuple[Array, Array]:
 
 def rate_direction(bases: Sequence[str], coefficients: Array, axis: int) -> Array:
     """The change of coefficients that equals raising a species' rate by one: creation - 1."""
-    return _moved(coefficients, axis, 1) - (0 if bases[axis] == CHARLIER else coefficients)
+    raised = jnp.where(
+        along(jnp.arange(coefficients.shape[axis]) > 0, axis, len(bases)), jnp.roll(coefficients, 1, axis), 0
+    )
+    return raised - (0 if bases[axis] == CHARLIER else coefficients)
+
+
+def with_rate_raised(bases: Sequence[str], state: Expansion, axis: int, by: Array) -> Expansion:
+    """The same distribution about another rate: its polynomial is divided by exp(by * (creation - 1))."""
+    places = jnp.arange(state.coefficients.shape[axis])
+    series = jnp.cumprod(
+        jnp.where(places > 0, -by / jnp.maximum(places, 1), 1 if bases[axis] == CHARLIER else jnp.exp(by))
+    )
+    # Subnormal numbers would slow the product.
+    series = jnp.where(jnp.abs(series) > 1e-100, series, 0)
+    coefficients = _transformed(jnp.tril(series[places[:, None] - places]), state.coefficients, axis)
+    return Expansion(coefficients, state.rates.at[axis].add(by), state.offsets)
+
+
+def _transformed(matrix: Array, coefficients: Array, axis: int) -> Array:
+    return jnp.moveaxis(jnp.tensordot(matrix, coefficients, (1, axis)), 0, axis)
 
 
 def best_rate_changes(bases: Sequence[str], coefficients: Array, change: Array) -> Array:
@@ -137,5 +119,5 @@ def binomial_update(state: Expansion, axis: int, seen: Array, detection: Array, 
     before, after = shifts_of(state, axis)[None], (offset + jnp.arange(size))[:, None]
     certain = before + seen - after
     weights = _binomial_pmf(certain, before, detection) * poisson_pmf(seen - certain, detection * state.rates[axis])
-    coefficients = jnp.moveaxis(jnp.tensordot(weights, state.coefficients, (1, axis)), 0, axis)
+    coefficients = _transformed(weights, state.coefficients, axis)
     return Expansion(coefficients, state.rates.at[axis].multiply(1 - detection), state.offsets.at[axis].set(offset))

@@ -1,4 +1,4 @@
-"""The filter for one choice of bases and box: integrate between observations by RK4, and update at each."""
+"""The filter for one choice of bases and box: evolve between observations, and update at each."""
 
 import math
 from dataclasses import dataclass
@@ -13,17 +13,17 @@ from jax import lax
 from jaxabm.fock import expansion
 from jaxabm.fock.expansion import CHARLIER, DESELBY, PLAIN, Expansion
 from jaxabm.fock.reactions import Reaction, species_of
+from jaxabm.fock.stencil import Terms, act, exponential
 from jaxabm.numerics import Array
 from jaxabm.posterior.likelihoods import Count
 from jaxabm.posterior.observations import Observations
 from jaxabm.posterior.priors import Parameters, resolve
 from jaxabm.posterior.start import Start
 
-MOST_WORK = 4e9
-"""Cells times steps, after which a pass gives up: a few minutes."""
-_MOST_STEPS = 2e6
-_STEPS_PER_SLIDE = 4
-_LEAST_STEPS_PER_SPAN = 4
+MOST_WORK = 5e10
+"""Cells times sweeps, after which a pass gives up: a few minutes."""
+_MOST_SWEEPS = 2e7
+_MOST_CANCELLATION = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +58,6 @@ class Network:
 class Box:
     bases: tuple[str, ...]
     sizes: tuple[int, ...]
-    step_share: float = 1.0
-    """The step, as a share of 1 / (the largest total rate in the box)."""
 
     @property
     def cells(self) -> int:
@@ -83,7 +81,7 @@ class Filtered(NamedTuple):
 class _Pass(NamedTuple):
     state: Expansion
     time: Array
-    steps: Array
+    sweeps: Array
     edge_weight: Array
 
 
@@ -138,32 +136,28 @@ def _largest_rate(network: Network, box: Box, parameters: dict[str, Array], stat
     )
 
 
-def _runge_kutta(box: Box, terms: expansion.Terms, step: Array, state: Expansion) -> Expansion:
-    def slope(point: Expansion) -> tuple[Array, Array]:
-        change = expansion.act(box.bases, terms, point)
-        # Any rates give the same distribution, so gradients need not pass through their choice.
-        speeds = lax.stop_gradient(expansion.best_rate_changes(box.bases, point.coefficients, change))
-        speeds = jnp.maximum(speeds, -0.25 * lax.stop_gradient(state.rates) / step)
-        for axis in (axis for axis, basis in enumerate(box.bases) if basis != PLAIN):
-            change -= speeds[axis] * expansion.rate_direction(box.bases, point.coefficients, axis)
-        return change, speeds
-
-    def ahead(span: Array, slopes: tuple[Array, Array]) -> Expansion:
-        return Expansion(state.coefficients + span * slopes[0], state.rates + span * slopes[1], state.offsets)
-
-    def stage(number: Array, carry: tuple[Expansion, tuple[Array, Array]]) -> tuple[Expansion, tuple[Array, Array]]:
-        slopes, weight = slope(carry[0]), jnp.array([1, 2, 2, 1])[number] / 6
-        total = (carry[1][0] + weight * slopes[0], carry[1][1] + weight * slopes[1])
-        return ahead(step * jnp.array([0.5, 0.5, 1, 0])[number], slopes), total
-
-    # As a loop, each stage is stored. Unrolled, XLA would fuse the stencils and recompute earlier stages many times.
-    return ahead(
-        step, lax.fori_loop(0, 4, stage, (state, (jnp.zeros_like(state.coefficients), jnp.zeros_like(state.rates))))[1]
-    )
+def _next_stretch(box: Box, terms: Terms, state: Expansion, longest: Array) -> tuple[Array, Array]:
+    """How long the box can stand still, and how far each rate moves in that time."""
+    change = act(box.bases, terms, state)
+    speeds = expansion.best_rate_changes(box.bases, state.coefficients, change)
+    span, mass = longest, expansion.mass(box.bases, state.coefficients)
+    for axis, (basis, size) in enumerate(zip(box.bases, box.sizes)):
+        if basis != CHARLIER:
+            drift = expansion.marginal(box.bases, change, axis) @ (jnp.arange(size) - size / 2) / mass
+            span = jnp.fmin(span, size / 16 / jnp.abs(drift))
+        if basis != PLAIN:
+            reach = 1 if basis == DESELBY else jnp.sqrt(jnp.abs(state.rates[axis]) + 1) / 4
+            span = jnp.fmin(span, reach / jnp.abs(speeds[axis]))
+    # Where signed terms have begun to cancel, Deselby rates retreat towards the plain basis.
+    cancelling = expansion.mass(box.bases, jnp.abs(state.coefficients)) > _MOST_CANCELLATION * mass
+    moves = jnp.where(cancelling & (np.array(box.bases) == DESELBY), -1, jnp.nan_to_num(speeds) * span)
+    for axis in (axis for axis, basis in enumerate(box.bases) if basis == CHARLIER):
+        moves = moves.at[axis].add(expansion.marginal(box.bases, state.coefficients, axis)[1] / mass)
+    return span, jnp.maximum(moves, -state.rates)
 
 
-def _most_steps(box: Box) -> float:
-    return min(MOST_WORK / box.cells, _MOST_STEPS)
+def _most_sweeps(box: Box) -> float:
+    return min(MOST_WORK / box.cells, _MOST_SWEEPS)
 
 
 def _advance(network: Network, box: Box, parameters: dict[str, Array], current: _Pass, until: Array) -> _Pass:
@@ -172,21 +166,27 @@ def _advance(network: Network, box: Box, parameters: dict[str, Array], current: 
         for reaction in network.reactions
         for weight, powers in reaction.operator().powers(network.species)
     ]
-    least_rate = _LEAST_STEPS_PER_SPAN / (until - current.time)
+    longest_jump = max(abs(up - down) for _, powers in terms for up, down in powers)
+    # So that a larger box also allows more events, however rare they are.
+    least_rate = max(box.sizes) / 16 / (until - current.time)
 
     def stretch(current: _Pass) -> _Pass:
-        rate = jnp.maximum(lax.stop_gradient(_largest_rate(network, box, parameters, current.state)), least_rate)
-        time = jnp.minimum(current.time + _STEPS_PER_SLIDE * box.step_share / rate, until)
-        step = (time - current.time) / _STEPS_PER_SLIDE
-        state = lax.fori_loop(
-            0, _STEPS_PER_SLIDE, lambda _, state: _runge_kutta(box, terms, step, state), current.state
-        )
-        return _slide(box, current._replace(state=state, time=time, steps=current.steps + _STEPS_PER_SLIDE))
+        # Any span and any rates give the same distribution, so gradients need not pass through their choice.
+        fixed, state = lax.stop_gradient(current.state), current.state
+        rate = jnp.maximum(lax.stop_gradient(_largest_rate(network, box, parameters, fixed)), least_rate)
+        steady = [(lax.stop_gradient(weight), powers) for weight, powers in terms]
+        left = until - current.time
+        span, moves = _next_stretch(box, steady, fixed, jnp.minimum(max(box.sizes) / longest_jump / rate, left))
+        coefficients, sweeps = exponential(box.bases, terms, state, rate, span)
+        state = state._replace(coefficients=coefficients)
+        for axis in (axis for axis, basis in enumerate(box.bases) if basis != PLAIN):
+            state = expansion.with_rate_raised(box.bases, state, axis, moves[axis])
+        time = jnp.where(span < left, current.time + span, until)
+        return _slide(box, current._replace(state=state, time=time, sweeps=current.sweeps + sweeps))
 
     def unfinished(current: _Pass) -> Array:
-        return (
-            (current.time < until) & (current.steps < _most_steps(box)) & jnp.isfinite(current.state.coefficients.sum())
-        )
+        finite = jnp.isfinite(current.state.coefficients.sum())
+        return (current.time < until) & (current.sweeps < _most_sweeps(box)) & finite
 
     return lax.while_loop(unfinished, stretch, current)
 
@@ -240,7 +240,7 @@ def _filter(network: Network, box: Box, vector: Array) -> Filtered:
 
     first = _Pass(_first_state(network, box, parameters), jnp.zeros(()), jnp.zeros((), int), jnp.zeros(len(box.sizes)))
     last, (logs, lost, means, variances) = lax.scan(event, first, (network.times[steps], blocks, rows))
-    gave_up = last.steps >= _most_steps(box)
+    gave_up = last.sweeps >= _most_sweeps(box)
     log_evidence = jnp.where(gave_up, jnp.nan, logs.sum())
     return Filtered(
         log_evidence, means[rows < 0], variances[rows < 0], logs, jnp.nansum(lost), last.edge_weight, gave_up * 1.0
@@ -250,7 +250,7 @@ def _filter(network: Network, box: Box, vector: Array) -> Filtered:
 def make_filter(network: Network, box: Box) -> Array:
     """A jitted function from a parameter vector to Filtered, which jax.grad and jax.vmap can transform.
 
-    The number of steps follows the rates, which reverse mode cannot differentiate. So derivatives are taken
+    The number of sweeps follows the rates, which reverse mode cannot differentiate. So derivatives are taken
     forwards, once for each parameter, and handed to JAX as a linear map that it can transpose.
     """
     run = partial(_filter, network, box)
