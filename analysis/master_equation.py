@@ -5,10 +5,11 @@ from scipy import sparse, stats
 from scipy.sparse.linalg import expm_multiply
 
 
-def solve(reactions, start_pmfs, rows):
+def solve(reactions, start_pmfs, rows, reach=np.inf):
     """The log evidence and final means.
 
     Reactions are (inputs, outputs, rate); rows are (time, weights, value, detection).
+    Between two rows no count may stray further than `reach` from those of any weight, which saves time.
     """
     shape = [len(pmf) for pmf in start_pmfs]
     counts = np.indices(shape).reshape(len(shape), -1)
@@ -25,7 +26,10 @@ def solve(reactions, start_pmfs, rows):
         generator = generator + arrivals - sparse.diags_array(rates)
     pmf, now, log_evidence = np.prod([start[n] for start, n in zip(start_pmfs, counts)], 0), 0.0, 0.0
     for time, weights, value, detection in rows:
-        pmf = expm_multiply((time - now) * generator, pmf) if time > now else pmf
+        held = counts[:, pmf > 1e-18]
+        near = ((counts.T >= held.min(1) - reach) & (counts.T <= held.max(1) + reach)).all(1)
+        if time > now:
+            pmf[near], pmf[~near] = expm_multiply((time - now) * generator[near][:, near], pmf[near]), 0
         pmf, now = pmf * stats.binom.pmf(value, np.array(weights) @ counts, detection), time
         log_evidence += np.log(pmf.sum())
         pmf /= pmf.sum()

@@ -1,6 +1,7 @@
 """The command line. Heavy imports wait until a command needs them."""
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -160,6 +161,8 @@ def _dispatch(arguments: argparse.Namespace) -> int:
 def main(words: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(words)
     _use_compilation_cache()
+    # Importing and tracing make many objects and little garbage, so frequent collections only slow the start.
+    gc.set_threshold(100_000)
     try:
         status = _dispatch(arguments)
         sys.stdout.flush()

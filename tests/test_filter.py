@@ -184,4 +184,5 @@ def test_thirty_counts_of_a_large_epidemic(basis, population, detection):
     most_infected = int(1.5 * max(counts.values()) / detection) + 50
     pmfs = [stats.poisson.pmf(np.arange(size), mean) for size, mean in ((most, population), (most_infected, 7))]
     reactions = [((1, 1), (0, 2), rates["infection"]), ((0, 1), (0, 0), 0.1)]
-    assert_matches(result, *solve(reactions, pmfs, [(day, (0, 1), seen, detection) for day, seen in counts.items()]))
+    rows = [(day, (0, 1), seen, detection) for day, seen in counts.items()]
+    assert_matches(result, *solve(reactions, pmfs, rows, reach=100))

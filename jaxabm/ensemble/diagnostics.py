@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy  # its submodules load when first used
 
 from jaxabm.ensemble.chains import superchains
 from jaxabm.errors import listing
@@ -68,7 +68,7 @@ def _drift(draws: np.ndarray) -> np.ndarray:
 
 def drifts(draws: np.ndarray) -> np.ndarray:
     """[quantity]: whether it is still moving away from its start."""
-    return _drift(draws) > -special.stdtrit(max(draws.shape[1] - 1, 1), _FALSE_ALARMS / 2 / len(draws))
+    return _drift(draws) > -scipy.special.stdtrit(max(draws.shape[1] - 1, 1), _FALSE_ALARMS / 2 / len(draws))
 
 
 def diagnose(draws: np.ndarray) -> dict[str, np.ndarray]:
@@ -95,7 +95,7 @@ def rhat_limit(chains: int) -> float:
 def _nested_limit(ess: np.ndarray, chains: int) -> np.ndarray:
     """1.01, or what chance alone could give at this ESS if that is more."""
     groups = 2 * (superchains(max(chains, 2))[-1] + 1)
-    spread = special.chdtri(groups - 1, _FALSE_ALARMS / len(ess)) / (groups - 1)
+    spread = scipy.special.chdtri(groups - 1, _FALSE_ALARMS / len(ess)) / (groups - 1)
     return np.clip(np.sqrt(1 + spread * groups / ess), 1.01, rhat_limit(chains))
 
 

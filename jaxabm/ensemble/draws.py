@@ -32,6 +32,11 @@ class Thinned:
                 self.stride *= 2
         self.offered += 1
 
+    def halve(self) -> None:
+        """As if only every second draw had been offered."""
+        self._columns = {name: column[1::2] for name, column in self._columns.items()}
+        self.offered //= 2
+
     def __len__(self) -> int:
         return max(map(len, self._columns.values()), default=0)
 

@@ -23,9 +23,10 @@ SEARCH, BURN, WINDOW, SAMPLE = "finding starts", "warming up", "choosing the thi
 
 _ROUND_GROWTH = 1.05
 _PATIENT_ROUNDS = 30
+_MOSTLY_FOUND, _RESTING_PACE = 0.8, 16
 _DRAWS_PER_EFFECTIVE_IN_WINDOW = 6
 _THIN_AFTER_WINDOW = 2.5
-_TUNINGS_PER_WINDOW = 4
+_FAR_TOO_SHORT = 2.5
 _STALL_FACTOR, _MOST_STALLS = 50, 100
 _RARE_SHARE = 0.02
 _STILL_ROUNDS = 20
@@ -55,6 +56,8 @@ class Progress:
     least_distance: float = 1e18
     rounds_since_closer: int = 0
     steps_since_closer: int = 0
+    resting: list[int] = field(default_factory=list)
+    """Chains that have a start, and idle while the last few look for theirs."""
     marks: dict[str, list[int]] = field(default_factory=dict)
     """Each chain's counters where the present stretch began."""
     next_check: int = 0
@@ -148,9 +151,14 @@ class Schedule:
     def _legs(self) -> int:
         return math.ceil(self.progress.thin / self.ensemble.kernel.parameter_span) if len(self.ensemble.scales) else 1
 
+    def _resting(self) -> np.ndarray:
+        return np.isin(np.arange(self.ensemble.size), self.progress.resting)
+
     def _quota(self) -> tuple[Array, Array]:
         progress, legs = self.progress, self._legs()
-        if progress.phase in (SEARCH, BURN):
+        if progress.phase == SEARCH:
+            return UNLIMITED, np.where(self._resting(), -(-self._round_steps() // _RESTING_PACE), self._round_steps())
+        if progress.phase == BURN:
             return UNLIMITED, self._round_steps()
         valid = progress.thin // legs + (progress.leg < progress.thin % legs)
         stall = _STALL_FACTOR * (_STALL_FACTOR + progress.stalls) * valid + _STALL_FACTOR * self._round_steps()
@@ -158,15 +166,18 @@ class Schedule:
 
     def _after_search(self) -> None:
         progress, kernel = self.progress, self.ensemble.kernel
-        found, distances = self.since_mark("valid") > 0, self.ensemble.distances()
+        found, distances = (self.since_mark("valid") > 0) | self._resting(), self.ensemble.distances()
         closer = distances.sum() < progress.least_distance
         progress.least_distance = min(progress.least_distance, float(distances.sum()))
         progress.rounds_since_closer = 0 if closer else progress.rounds_since_closer + 1
         progress.steps_since_closer = 0 if closer else progress.steps_since_closer + self._round_steps()
         self.ensemble.update_parameters()
         self._tune()
-        if progress.tunings >= kernel.settling_rounds and found.all():
-            progress.thin = max(1, int(self.since_mark("valid").mean()) // 32)
+        settled = progress.tunings >= kernel.settling_rounds
+        progress.resting = np.flatnonzero(found).tolist() if settled and found.mean() >= _MOSTLY_FOUND else []
+        if settled and found.all():
+            valid_share = np.mean(self.since_mark("valid") / self.since_mark("step"))
+            progress.thin = max(1, int(valid_share * self._round_steps()) // 32)
             self._begin(BURN) if self.plan.warmup else self._after_warm_up()
         elif progress.rounds_since_closer >= _PATIENT_ROUNDS and progress.steps_since_closer >= kernel.patience:
             self._borrow_starts(found)
@@ -180,7 +191,7 @@ class Schedule:
         lenders = np.where(found, np.arange(len(found)), np.resize(np.flatnonzero(found), len(found)))
         copies = jax.tree.map(lambda leaf: leaf[lenders], chains)
         self.ensemble.load(copies._replace(number=chains.number, clock=chains.clock))
-        self.progress.borrowed_starts = int((~found).sum())
+        self.progress.borrowed_starts, self.progress.resting = int((~found).sum()), []
         self.progress.rounds_since_closer = self.progress.steps_since_closer = 0
 
     def _why_no_start(self, found: np.ndarray) -> str:
@@ -233,7 +244,7 @@ class Schedule:
                 self._check()
 
     def window_draws(self) -> int:
-        return max(32, 512 // self.ensemble.size)
+        return 4 * max(8, 128 // self.ensemble.size)
 
     def _hopelessly_still(self) -> bool:
         waited = self.progress.thin > _STILL_ROUNDS * self.ensemble.kernel.round_steps
@@ -241,24 +252,32 @@ class Schedule:
 
     def _after_window_draw(self) -> None:
         """Lengthen the window until it holds several autocorrelation times: it is then warm-up enough, too."""
-        progress = self.progress
-        if len(self.draws) < self.window_draws():
-            if len(self.draws) % (self.window_draws() // _TUNINGS_PER_WINDOW) == 0:
-                self._tune()
+        progress, full = self.progress, self.window_draws()
+        quarters, rest = divmod(len(self.draws), full // 4)
+        if rest:
             return
+        shortfall = self._window_shortfall() if quarters >= 3 else np.inf
+        if shortfall <= 1:
+            thin = progress.thin * quarters / 4 * _THIN_AFTER_WINDOW * max(shortfall, 0.4)
+            progress.thin = self.plan.thin or math.ceil(thin)
+            self._begin(SAMPLE)
+            return
+        self._tune()
+        if quarters >= 4 and shortfall >= _FAR_TOO_SHORT:
+            progress.thin = math.ceil(progress.thin * min(shortfall**1.3, 4))
+            self._begin(WINDOW)
+        elif quarters >= 4:
+            progress.thin *= 2
+            self.draws.main.halve()
+
+    def _window_shortfall(self) -> float:
+        """The effective samples that a window needs, over those it has."""
         draws = self.draws.quantities()
         common = (draws != np.median(draws, (1, 2), keepdims=True)).mean((1, 2)) >= _RARE_SHARE
         ess = np.fmin.reduce(diagnostics.statistic("ess", draws[common], method="mean"), initial=np.inf)
-        shortfall = draws[0].size / _DRAWS_PER_EFFECTIVE_IN_WINDOW / ess
-        if (self.since_mark("moves") == 0).any() and not self._hopelessly_still():
-            shortfall = max(shortfall, 3.0)
-        if shortfall <= 1:
-            progress.thin = self.plan.thin or math.ceil(progress.thin * _THIN_AFTER_WINDOW * max(shortfall, 0.4))
-            self._begin(SAMPLE)
-        else:
-            progress.thin = math.ceil(progress.thin * np.clip(shortfall**1.3, 1.5, 4))
-            self._tune()
-            self._begin(WINDOW)
+        shortfall = self.ensemble.size * self.window_draws() / _DRAWS_PER_EFFECTIVE_IN_WINDOW / ess
+        frozen = (self.since_mark("moves") == 0).any() and not self._hopelessly_still()
+        return max(shortfall, _FAR_TOO_SHORT) if frozen else shortfall
 
     def _check(self) -> None:
         """Stop if the draws are good. Otherwise predict when to look again, as looking takes time."""

@@ -11,6 +11,7 @@ from jaxabm.errors import InputError
 from jaxabm.model.expression import Formula, apply
 
 Item = TypeVar("Item")
+_NUMBERS = (float, int, Real, np.bool_)
 
 
 class Forker(Protocol):
@@ -25,7 +26,7 @@ class Forker(Protocol):
 def _formula(value: Any) -> Formula:
     if isinstance(value, Quantity):
         return value.formula
-    if isinstance(value, float | int | Real | np.bool_):
+    if isinstance(value, _NUMBERS):
         return float(value)
     if isinstance(value, Draw):
         raise InputError("two draws cannot be combined or compared: compare each random() with a threshold.")
@@ -170,6 +171,8 @@ class Draw(_Symbol):
         raise InputError(f"the {function} of a draw cannot be traced; apply the inverse to the threshold instead.")
 
     def __lt__(self, other: Any) -> bool:
+        if type(self.shift) is type(self.scale) is float and (self.scale, self.shift) == (1, 0):
+            return self.run.draw_below(self.number, _formula(other))
         gap = self._plain(other) - self.shift
         if self.scale > 0:
             return self.run.draw_below(self.number, _formula(gap / self.scale))

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from jaxabm.kernels.base import Survey
 from jaxabm.kernels.worm import tallies
-from jaxabm.kernels.worm.state import ACT, EXCLUSION, FIRST_RING_FAMILY, WormTuning
+from jaxabm.kernels.worm.state import ACT, EXCLUSION, FIRST_RING_FAMILY, POINT, WormTuning
 from jaxabm.kernels.worm.tables import Tables, is_total
 from jaxabm.posterior.density import Posterior
 
@@ -13,6 +13,8 @@ VIOLATED_SHARES = np.array([0.03, 0.03, 0.2, 0.1])
 """The share of steps to spend in each kind of violation. Totals and forced acts block a head; the others seldom do."""
 
 _FIRST_PENALTY, _LEAST_PENALTY, _MOST_PENALTY = 2.0, 1.0, 60.0
+_MANY_STATES = 200
+"""Beyond this a worm seldom finds a violated node again. The chain stalls, and the others wait for it."""
 _GUIDE_CONFIDENCE = 200.0
 """The number of agents that must be seen at a node to outweigh what the guide's own flow predicts there."""
 _TINY = 1e-30
@@ -39,6 +41,7 @@ class Tuner:
         self.posterior, self.records = posterior, records
         model, (steps, states, _) = posterior.model, posterior.shape
         self.families = family_count(steps)
+        self.leniency = np.where(np.arange(4) == POINT, min(1, _MANY_STATES / states), 1)
         self.deadly = model.possible & (model.litter == 0)
         self.has_openings_midway = bool(self.deadly.any() or (tables.without >= 0).any())
         low, high = posterior.start.bounds
@@ -67,7 +70,8 @@ class Tuner:
         shares = (
             np.array([combinations[np.arange(16) >> kind & 1 == 1].sum() for kind in range(4)]) / combinations.sum()
         )
-        change = np.clip(0.7 * np.log(np.maximum(shares, _TINY) / VIOLATED_SHARES), -0.5 - tuning.penalties / 16, 1.0)
+        excess = np.log(np.maximum(shares, _TINY) / (VIOLATED_SHARES * self.leniency))
+        change = np.clip(0.7 * excess, -(0.5 + tuning.penalties / 16) * self.leniency, 1.0)
         return np.clip(tuning.penalties + change, _LEAST_PENALTY, _MOST_PENALTY)
 
     def _least_act_penalty(self, survey: Survey) -> float:
