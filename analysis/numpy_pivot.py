@@ -6,7 +6,6 @@ import numpy as np
 from scipy.special import gammaln
 
 from jaxabm.kernels.pivot.kernel import PivotKernel
-from jaxabm.kernels.pivot.moves import ENTERING_POWER
 from jaxabm.model.simulate import act_probabilities
 from jaxabm.polytope.simplex import Dictionary, at_vertex
 from jaxabm.polytope.solve import nearest_point
@@ -56,7 +55,7 @@ class NumpyChain:
 
     def _column_odds(self, table: Dictionary) -> np.ndarray:
         blocked = (table.entries[table.values == 0] > 0).any(0)
-        return ~blocked * self.kernel.weights[table.nonbasic] ** ENTERING_POWER
+        return ~blocked * self.kernel.weights[table.nonbasic]
 
     def _winner_odds(self, table: Dictionary, column: int) -> np.ndarray:
         entries = table.entries[:, column]
@@ -98,6 +97,6 @@ class NumpyChain:
         self._decide(replace(self.basis, place=place, log_share=self.log_share(self.basis.table, place)), 0.0)
 
     def step(self) -> None:
-        for degenerate in (False, False, True, True):
+        for degenerate in (False, False, False, True, True):
             self._pivot(degenerate)
         self._swap()

@@ -9,21 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxabm.kernels.pivot.tableau import Tableau, column_maxima, exact_limit
+from jaxabm.kernels.pivot.tableau import Tableau, bits_of, column_maxima, exact_limit
 from jaxabm.numerics import Array, log_factorial
 
 
 def _column_reach(tableau: Tableau) -> Array:
     """One more than the last place whose degenerate row has a non-zero entry in each column.
 
-    The same pass over the tableau marks, with infinity, the columns that have outgrown exact arithmetic.
+    The same pass over the tableau marks, with a reach beyond the rows, the columns that have outgrown exact arithmetic.
     """
-    depth = jnp.where(tableau.values == 0, tableau.place + 1, 0).astype(tableau.values.dtype)
+    limit = bits_of(jnp.asarray(exact_limit(tableau), tableau.entries.dtype))
+    unsigned = np.iinfo(limit.dtype).max
 
-    def reach(entries: Array, depth: Array) -> Array:
-        return jnp.where(jnp.abs(entries) < exact_limit(tableau), jnp.where(entries != 0, depth, 0), jnp.inf)
+    def reach(bits: Array, depth: Array) -> Array:
+        return jnp.where(bits & unsigned < limit, jnp.where(bits & unsigned != 0, depth, 0), unsigned)
 
-    return column_maxima(reach, tableau.entries, depth)
+    return column_maxima(reach, tableau.entries, jnp.where(tableau.values == 0, tableau.place + 1, 0))
 
 
 def _log_product(chances: Array) -> Array:
@@ -44,7 +45,7 @@ def assess(tableau: Tableau, weights: Array | None = None) -> tuple[Array, Array
     candidates = jnp.cumsum(by_reach[:0:-1])[::-1][tableau.place]
     choices = _log_product(jnp.where(degenerate, chosen / candidates, 1))
     share = choices + log_factorial(degenerate.sum()) - log_factorial(jnp.asarray(rows))
-    return share, jnp.isinf(column_reach).any() | (tableau.values.max() >= exact_limit(tableau))
+    return share, (column_reach > rows).any() | (tableau.values.max() >= exact_limit(tableau))
 
 
 def overflows(tableau: Tableau) -> Array:

@@ -22,12 +22,12 @@ from jaxabm.polytope.solve import nearest_point
 from jaxabm.polytope.standard_form import standard_form
 from jaxabm.posterior.density import Posterior
 
-SWEEP = ((NON_DEGENERATE, 2), (DEGENERATE, 2), (ROW_SWAP, 1))
+SWEEP = ((NON_DEGENERATE, 3), (DEGENERATE, 2), (ROW_SWAP, 1))
 MOVES_PER_STEP = sum(repeats for _, repeats in SWEEP)
 _MOVE_NAMES = ("non-degenerate pivot", "degenerate pivot", "row swap")
 _STEPS, _FRACTIONAL, _FORBIDDEN, _TALLIES = range(len(SWEEP), len(SWEEP) + 4)
 
-_SLACK_WEIGHT, _LIGHT_SLACK_WEIGHT = 30.0, 3.0
+_SLACK_WEIGHT, _LIGHT_SLACK_WEIGHT = 15.0, 3.0
 """Heavy slacks keep determinants small. But they stay basic, and block moves, where many bounds are tight at once."""
 _FRACTIONAL_SHARE, _FORBIDDEN_SHARE = 0.1, 0.4
 _FIRST_PENALTY, _LEAST_PENALTY = 3.0, 1.0
@@ -184,9 +184,9 @@ class PivotKernel:
         due = going & (state.moves_done == turn)
         halted = due & found & overflows
         accepted = due & found & ~halted & accepts(uniforms[3 * turn + 2], ratio)
-        *scores, valid = choose(accepted, (*proposed[1:], valid), (*current[1:], state.valid))
+        vertex, valid = choose(accepted, (proposed, valid), (current, state.valid))
         state = state._replace(
-            vertex=Vertex(move.apply(current.tableau, first, second, accepted), *scores),
+            vertex=vertex,
             valid=valid,
             moves_done=state.moves_done + (due & ~halted),
             tallies=state.tallies + accepted * (jnp.arange(_TALLIES) == kind),

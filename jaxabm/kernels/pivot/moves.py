@@ -14,7 +14,6 @@ from jaxabm.kernels import metropolis
 from jaxabm.kernels.pivot.tableau import Tableau, column_maxima, pivot, ratio_winners, swap_rows
 from jaxabm.numerics import Array
 
-ENTERING_POWER = 0.75
 _BLOCK = 16
 
 
@@ -38,14 +37,14 @@ def _moving_columns(tableau: Tableau, weights: Array) -> Array:
 
     Slacks are favoured: one enters whenever an agent is removed, and they are far outnumbered by acts.
     """
-    blocked = column_maxima(jnp.multiply, tableau.entries, (tableau.values == 0).astype(tableau.values.dtype)) > 0
-    return jnp.where(blocked, 0, (weights**ENTERING_POWER)[tableau.nonbasic])
+    blocked = column_maxima(jnp.minimum, tableau.entries, tableau.values == 0) > 0
+    return jnp.where(blocked, 0, weights[tableau.nonbasic])
 
 
 NON_DEGENERATE = Move(
     _moving_columns,
     lambda tableau, weights, column: ratio_winners(tableau, column).astype(weights.dtype),
-    lambda tableau, column, row, wanted=True: pivot(tableau, row, column, wanted),
+    lambda tableau, column, row: pivot(tableau, row, column),
 )
 
 # Light variables leave and heavy ones enter, as the weighted count prefers.

@@ -15,7 +15,7 @@ from jax import lax
 
 from jaxabm.numerics import Array
 
-_SLICES = 8
+_SLICES = 12
 
 
 class Tableau(NamedTuple):
@@ -35,28 +35,33 @@ def exact_limit(tableau: Tableau) -> float:
     return 2.0 ** (np.finfo(tableau.values.dtype).nmant // 2)
 
 
+def bits_of(entries: Array) -> Array:
+    """Floats read as integers, which keeps their signs and the order of their sizes and is faster to compare."""
+    return lax.bitcast_convert_type(entries, np.dtype(f"i{entries.dtype.itemsize}"))
+
+
+def _slices(rows: int) -> list[slice]:
+    """A few of equal height that cover the rows, and may overlap."""
+    height = -(-rows // _SLICES)
+    return [slice(start, start + height) for start in sorted({min(at, rows - height) for at in range(0, rows, height)})]
+
+
 def column_maxima(score: Callable[[Array, Array], Array], entries: Array, by_row: Array) -> Array:
-    """score(entries, by_row[:, None]).max(0). XLA would store all the scores first; by slices it takes one pass."""
-    by_row = lax.optimization_barrier(by_row)
-    height = -(-len(entries) // _SLICES)
-    starts = sorted({min(start, len(entries) - height) for start in range(0, len(entries), height)})
-    parts = [slice(start, start + height) for start in starts]
-    scores = [score(entries[rows].astype(by_row.dtype), by_row[rows, None]) for rows in parts]
-    return reduce(lambda first, second: jnp.where(first > second, first, second), scores).max(0)
+    """score(bits_of(entries), by_row[:, None]).max(0), by slices: XLA's own reduction uses no vector instructions."""
+    bits = bits_of(entries)
+    by_row = lax.optimization_barrier(by_row.astype(bits.dtype))
+    parts = [score(bits[rows], by_row[rows, None]) for rows in _slices(len(bits))]
+    while len(maxima := lax.optimization_barrier(reduce(jnp.maximum, parts))) > 1:
+        parts = [maxima[rows] for rows in _slices(len(maxima))]
+    return maxima[0]
 
 
-def pivot(tableau: Tableau, row: Array, column: Array, wanted: Array = True) -> Tableau:
-    """Exchange a row's basic variable for a column's, by Bareiss's fraction-free rule.
-
-    A pivot that is not `wanted` changes nothing, which under vmap is cheaper than choosing between two tableaux.
-    """
-    entries, determinant = tableau.entries, tableau.determinant
-    in_row = wanted & (jnp.arange(entries.shape[0]) == row)
-    in_column = wanted & (jnp.arange(entries.shape[1]) == column)
-    element = jnp.where(wanted, entries[row, column], determinant)
-    sign = jnp.where(wanted, jnp.sign(element), 0)
+def pivot(tableau: Tableau, row: Array, column: Array) -> Tableau:
+    """Exchange a row's basic variable for a column's, by Bareiss's fraction-free rule."""
+    entries, determinant, element = tableau.entries, tableau.determinant, tableau.entries[row, column]
+    in_row, in_column = jnp.arange(entries.shape[0]) == row, jnp.arange(entries.shape[1]) == column
     # Shifting the pivot's own row and column by the determinant makes one formula serve every entry.
-    down = sign * (entries[:, column] - jnp.where(in_row, determinant, 0))
+    down = jnp.sign(element) * (entries[:, column] - jnp.where(in_row, determinant, 0))
     across = entries[row] + jnp.where(in_column, determinant, 0)
     # Without the barrier, XLA derives these anew for every entry.
     down, across, size, inverse = lax.optimization_barrier((down, across, jnp.abs(element), 1 / determinant))
@@ -65,16 +70,16 @@ def pivot(tableau: Tableau, row: Array, column: Array, wanted: Array = True) -> 
         return jnp.rint((size * old - product) * inverse)
 
     return tableau._replace(
-        entries=eliminate(entries, down[:, None] * across).astype(entries.dtype),
+        entries=lax.optimization_barrier(eliminate(entries, down[:, None] * across).astype(entries.dtype)),
         values=lax.optimization_barrier(eliminate(tableau.values, down * tableau.values[row])),
-        determinant=size,
+        determinant=size.astype(determinant.dtype),
         basic=jnp.where(in_row, tableau.nonbasic[column], tableau.basic),
         nonbasic=jnp.where(in_column, tableau.basic[row], tableau.nonbasic),
     )
 
 
-def swap_rows(tableau: Tableau, first: Array, second: Array, wanted: Array = True) -> Tableau:
-    rows, place = jnp.where(wanted, jnp.arange(len(tableau.place)), -1), tableau.place
+def swap_rows(tableau: Tableau, first: Array, second: Array) -> Tableau:
+    rows, place = jnp.arange(len(tableau.place)), tableau.place
     return tableau._replace(
         place=jnp.where(rows == first, place[second], jnp.where(rows == second, place[first], place))
     )
