@@ -27,7 +27,8 @@ def solve(reactions, start_pmfs, rows, reach=np.inf):
     pmf, now, log_evidence = np.prod([start[n] for start, n in zip(start_pmfs, counts)], 0), 0.0, 0.0
     for time, weights, value, detection in rows:
         held = counts[:, pmf > 1e-18]
-        near = ((counts.T >= held.min(1) - reach) & (counts.T <= held.max(1) + reach)).all(1)
+        low, high = held.min(1, keepdims=True) - reach, held.max(1, keepdims=True) + reach
+        near = ((low <= counts) & (counts <= high)).all(0)
         if time > now:
             pmf[near], pmf[~near] = expm_multiply((time - now) * generator[near][:, near], pmf[near]), 0
         pmf, now = pmf * stats.binom.pmf(value, np.array(weights) @ counts, detection), time

@@ -1,18 +1,25 @@
 """The worm on the 32 x 32 predator-prey problem and at ten times its size, beside methods that only run forwards."""
 
+import copy
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from forward_methods import forward
 from measure import CONFIGS, command, print_table, timed
 
 import jaxabm
+from jaxabm.ensemble.devices import Cluster, local_devices
+from jaxabm.ensemble.schedule import Schedule
 from jaxabm.experiment.config import load_experiment
 from jaxabm.experiment.problem import build_problem
+from jaxabm.experiment.sampling import start_schedule, warmed_up
+from jaxabm.numerics import double_precision
 
 PARTICLES = 100_000
+TIMED_DRAWS = 16
 LARGER = {"100 x 100 squares": {"model.options.grid": 100}, "160 steps": {"model.steps": 160}}
 
 
@@ -44,6 +51,27 @@ def larger_runs(config: Path, scratch: Path) -> Iterator[list[Any]]:
         yield sampled(name, scratch / name / "config.toml", scratch, 2, settings)
 
 
+def next_draw(schedule: Schedule) -> None:
+    draws = len(schedule.draws)
+    while len(schedule.draws) == draws:
+        schedule.work()
+
+
+@double_precision
+def second_core(config: Path, chains: int) -> list[Any]:
+    """One core and two make the same draws in turn, so that a shared machine's changing speed affects both alike."""
+    problem = build_problem(load_experiment(config, {"sampler.chains": chains, "sampler.devices": 2}))
+    two = warmed_up(problem, show=lambda *_: None)
+    one = start_schedule(problem, two.ensemble.kernel, local_devices(1), Cluster())
+    one.ensemble.compile()
+    one.ensemble.load(two.ensemble.dump())
+    one.ensemble.set_tuning(two.ensemble.tuning)
+    one.take_up(copy.deepcopy(two.progress))
+    seconds = np.array([[timed(next_draw, each)[1] for each in (one, two)] for _ in range(1 + TIMED_DRAWS)])
+    alone, together = seconds[1:].mean(0)
+    return [chains, alone, together, alone / together]
+
+
 def baselines(config: Path) -> Iterator[list[Any]]:
     posterior = build_problem(load_experiment(config)).posterior
     for name, options in {
@@ -59,4 +87,8 @@ def main(config: Path = CONFIGS / "predator_prey_32.toml") -> None:
     costs = ["Seconds in all", "To the first step", "Peak GB", "ns a step", "Least ESS", "ESS per core-second"]
     with tempfile.TemporaryDirectory() as scratch:
         print_table(["Problem", "Chains", "Cores", *costs], runs(config, Path(scratch)))
+    print_table(
+        ["Chains", "Seconds a draw, one core", "Two cores", "Ratio"],
+        (second_core(config, chains) for chains in (16, 64)),
+    )
     print_table(["Method", "Runs", "Seconds", "Survivors", "At step", "Fewest rows contradicted"], baselines(config))
