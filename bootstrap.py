@@ -21,8 +21,12 @@ def install(extras: str) -> None:
         venv.create(ENVIRONMENT, with_pip=True, clear=True)
     if not stamp.exists() or stamp.read_text() != wanted:
         print(f"Installing into {ENVIRONMENT} ...", flush=True)
-        if subprocess.call([PYTHON, "-m", "pip", "install", "--quiet", "--editable", f".{extras}"], cwd=ROOT):
+        pip = [PYTHON, "-m", "pip", "install", "--quiet", "--no-compile"]
+        if subprocess.call([*pip, "--editable", f".{extras}"], cwd=ROOT):
             sys.exit("The installation failed; pip's message is above.")
+        # pip would make bytecode on one core, and for the libraries' own tests too.
+        compile_all = [PYTHON, "-m", "compileall", "-qq", "-j0", "-x", r"site-packages.*\btests\b"]
+        subprocess.call([*compile_all, ENVIRONMENT, ROOT / "jaxabm"])
         stamp.write_text(wanted)
 
 

@@ -77,6 +77,7 @@ def test_a_count_that_needs_many_rare_events():
     assert_matches(jaxabm.filter(config), stats.poisson.logpmf(11, 0.1), [11.4])
 
 
+@pytest.mark.slow
 def test_a_large_population_that_drifts_far_between_counts():
     config = network(["A -> 0"], {"rate": 1.0}, "fixed", {"A": 5000}, {2.0: 700}, 1.0, {})
     assert_matches(jaxabm.filter(config), stats.binom.logpmf(700, 5000, np.exp(-2)), [700])

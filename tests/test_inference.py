@@ -23,7 +23,7 @@ PRIORS = {
 }
 
 
-@pytest.mark.parametrize("kernel", ["pivot", "worm"])
+@pytest.mark.parametrize("kernel", [pytest.param("pivot", marks=pytest.mark.slow), "worm"])
 def test_joint_posterior_of_a_rate_a_start_mean_a_detection_and_the_trajectory(kernel):
     nodes, node_weights = np.polynomial.legendre.leggauss(6)
     nodes = (nodes + 1) / 2
@@ -110,6 +110,7 @@ def test_annealing_finds_the_enumerated_optimum(kernel, schedule, tmp_path):
     assert (tmp_path / "report.html").exists()
 
 
+@pytest.mark.slow
 def test_forecast_matches_the_exact_forward_pass_with_each_draws_parameters(tmp_path):
     case, ahead = replace(SHY, exclusion="none", distribution="fixed", means=[2, 2]), 3
     case.parameters = {"shy": 0.6, "seen": 0.7}

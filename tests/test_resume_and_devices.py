@@ -124,6 +124,7 @@ def test_a_pivot_run_resumes_on_other_devices(tmp_path):
     assert_same(run(tmp_path, resume=True, devices=2, draws=8, **sampler), run(devices=2, draws=8, **sampler))
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_draws_of_one(unbroken, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

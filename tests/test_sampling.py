@@ -21,9 +21,8 @@ def assert_matches(case, kernel, **sampler):
 
 def named_problems():
     for name, kernel in product(["twins", "own_kind", "torus", "cat_mouse"], KERNELS):
-        yield pytest.param(
-            name, kernel, marks=[pytest.mark.slow] if kernel == "pivot" and name in ("twins", "torus") else []
-        )
+        quick = name in {"pivot": ("cat_mouse",), "worm": ("twins", "own_kind", "cat_mouse")}[kernel]
+        yield pytest.param(name, kernel, marks=[] if quick else [pytest.mark.slow])
 
 
 @pytest.mark.parametrize(("name", "kernel"), list(named_problems()))
@@ -33,7 +32,7 @@ def test_named_models(name, kernel):
 
 @pytest.mark.parametrize(
     "case",
-    [CASES["crowd"], CASES["pooled"], replace(CASES["twins"], exclusion="none")],
+    [CASES["crowd"], CASES["pooled"], pytest.param(replace(CASES["twins"], exclusion="none"), marks=pytest.mark.slow)],
     ids=["crowd with both ends fixed", "a count that all watch", "twins"],
 )
 def test_worm_without_exclusion(case):

@@ -29,7 +29,7 @@ def started(case, kernel="worm", annealed=False, chains=8):
     "case",
     [
         replace(CASES["torus"], exclusion="act", steps=6, distribution="poisson"),
-        CASES["pooled"],
+        pytest.param(CASES["pooled"], marks=pytest.mark.slow),
         pytest.param(random_case(5, "none"), marks=pytest.mark.slow),
     ],
     ids=["torus", "pooled", "random"],
