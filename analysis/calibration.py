@@ -157,7 +157,7 @@ def main() -> int:
     """Fails if a right sampler's ranks are not uniform, or if the misprint's are."""
     small, failures = torus("predator_prey", 2, 0.25), []
     studies = {
-        "Worm, SIR with both rates unknown": grouped_by_data(OUTBREAK, 400),
+        "Worm, SIR with both rates unknown": grouped_by_data(OUTBREAK, 1200),
         "Worm, 6 x 6 torus, 6 steps, 80 counts": (partial(rank_by_world, 50, seed) for seed in range(8)),
         "Pivot, 2 x 2 torus": grouped_by_data(small, 400),
         "Pivot, 3 x 3 torus": grouped_by_data(torus("tang_malleson", 3, 0.1), 200),
