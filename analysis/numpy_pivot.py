@@ -41,8 +41,8 @@ class NumpyChain:
         )
         odds = means / (1 - means) if posterior.start.distribution == "bernoulli" else means
         log_weight = np.log(odds[occupancy[0] > 0]).sum() + np.log(chances[(taken > 0) & (chances > 0)]).sum()
-        distance, violations = np.abs(free - np.rint(free)).sum(), missed.sum() + taken[chances <= 0].sum()
-        price = self.tuning.pump * distance if distance else self.tuning.penalty * violations
+        fractions, violations = (free != np.rint(free)).sum(), missed.sum() + taken[chances <= 0].sum()
+        price = self.tuning.pump * fractions if fractions else self.tuning.penalty * violations
         return log_weight + rows.sum() - price
 
     def log_share(self, table: Dictionary, place: np.ndarray) -> float:

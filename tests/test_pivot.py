@@ -4,6 +4,7 @@ from collections import defaultdict
 from fractions import Fraction
 from functools import cache
 from itertools import combinations, permutations, product
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,9 @@ from scipy.special import gammaln
 
 import jaxabm
 from jaxabm import markov, pivot
+from jaxabm.experiment.config import load_experiment
+from jaxabm.experiment.problem import build_problem
+from jaxabm.experiment.sampling import warmed_up
 from jaxabm.kernels.pivot import degeneracy, kernel
 from jaxabm.kernels.pivot.kernel import PivotKernel
 
@@ -182,3 +186,15 @@ def test_widening_changes_no_draw(monkeypatch):
     monkeypatch.setattr(PivotKernel, "widen", lambda self, states: widened.append(1) or widen(self, states))
     assert CASES["twins"].run(**settings).posterior.equals(plain.posterior)
     assert widened == [1]
+
+
+@pytest.mark.slow
+def test_fractional_vertices_trap_no_chain_even_at_a_cheap_pump():
+    settings = {"sampler.chains": 8, "sampler.devices": 1, "sampler.warmup": 300, "sampler.thin": 1}
+    config = Path(__file__).parents[1] / "configs" / "torus_3x3.toml"
+    ensemble = warmed_up(build_problem(load_experiment(config, settings)), show=lambda *_: None).ensemble
+    ensemble.set_tuning(ensemble.tuning._replace(pump=np.float64(2.5)))
+    before, steps = ensemble.clock().valid, 10_000
+    ensemble.run(steps=steps)
+    assert steps / 2 < (ensemble.clock().valid - before).min() < steps
+    assert ensemble.dump().state.vertex.tableau.entries.dtype == np.float16

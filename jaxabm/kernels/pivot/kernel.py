@@ -47,7 +47,10 @@ class PivotState(NamedTuple):
 
 class PivotTuning(NamedTuple):
     pump: Array
-    """The feasibility pump: the price per unit of distance from a fractional vertex to its rounded point."""
+    """The feasibility pump: the price of each act count in which a fractional vertex differs from its rounded point.
+
+    The size of a difference must not matter: vertices with many small fractions are so numerous that they trap chains.
+    """
     penalty: Array
     """The price of each impossible act or observation at a whole vertex."""
     coldness: Array
@@ -79,7 +82,7 @@ class PivotKernel:
         self.rows, self.columns = max(rows, 1), _LANES * max(-(-columns // _LANES), 1)
         self.round_steps = self.rows
         # Fractional neighbours multiply with the size of the polytope.
-        self._least_pump = 4 + np.log(self.rows)
+        self._least_pump = 2 + np.log(self.rows) / 2
         self.cpu_tile = int(np.clip(_TILE_BYTES // (2 * self.rows * self.columns), 2, 64))
         self._free_cells = polytope.cells[self.form.free]
         self._fixed_acts = np.zeros(np.prod(posterior.shape), np.int32)
@@ -128,7 +131,7 @@ class PivotKernel:
         steps = np.maximum(survey.tallies[:, _STEPS], 1)
         fractional, forbidden = (survey.tallies[:, kind] / steps for kind in (_FRACTIONAL, _FORBIDDEN))
         trapped = fractional.max() == 1 or fractional.mean() > _FRACTIONAL_SHARE
-        pump = tuning.pump + (1.0 if trapped else -0.5 if fractional.max() < _FRACTIONAL_SHARE else 0.0)
+        pump = tuning.pump + (0.5 if trapped else -0.25 if fractional.max() < _FRACTIONAL_SHARE else 0.0)
         penalty = tuning.penalty + 1.5 * (forbidden.mean() - _FORBIDDEN_SHARE)
         return tuning._replace(pump=np.maximum(pump, self._least_pump), penalty=np.maximum(penalty, _LEAST_PENALTY))
 
@@ -146,10 +149,10 @@ class PivotKernel:
     def weigh(self, tuning: PivotTuning, parameters: Array, tableau: Tableau) -> tuple[Array, Array]:
         """The log weight of a basis's point, and whether it is a trajectory of positive probability."""
         point = self._point(tableau)
-        distance = jnp.abs(point - jnp.rint(point)).sum()
+        fractions = (point != jnp.rint(point)).sum()
         score = self.posterior.score(self.posterior.census(self.rounded_acts(tableau), at_most_one=True), parameters)
-        price = jnp.where(distance == 0, tuning.penalty * score.violations, tuning.pump * distance)
-        return tuning.coldness * (score.log_weight - price), (distance == 0) & (score.violations == 0)
+        price = jnp.where(fractions == 0, tuning.penalty * score.violations, tuning.pump * fractions)
+        return tuning.coldness * (score.log_weight - price), (fractions == 0) & (score.violations == 0)
 
     def refresh(self, tuning: PivotTuning, parameters: Array, state: PivotState) -> PivotState:
         tableau = state.vertex.tableau
