@@ -94,6 +94,9 @@ class PivotKernel:
         weights[self.rows + columns :] = 0
         self.weights = weights
         self._signature = np.random.default_rng(0).integers(1, 2**40, len(self._fixed_acts))
+        # Each is needed in several places, and as a jitted function is traced only once.
+        self._weigh = jax.jit(self.weigh)
+        self._assess = jax.jit(lambda tableau: degeneracy.assess(tableau, weights))
 
     def chain_bytes(self) -> int:
         return 4 * self.rows * self.columns
@@ -156,10 +159,8 @@ class PivotKernel:
 
     def refresh(self, tuning: PivotTuning, parameters: Array, state: PivotState) -> PivotState:
         tableau = state.vertex.tableau
-        log_weight, valid = self.weigh(tuning, parameters, tableau)
-        return state._replace(
-            vertex=Vertex(tableau, log_weight, degeneracy.log_share(tableau, self.weights)), valid=valid
-        )
+        log_weight, valid = self._weigh(tuning, parameters, tableau)
+        return state._replace(vertex=Vertex(tableau, log_weight, self._assess(tableau)[0]), valid=valid)
 
     def _attempt(
         self,
@@ -178,9 +179,9 @@ class PivotKernel:
         )
         tableau = move.apply(current.tableau, first, second)
         log_weight, valid = (
-            self.weigh(tuning, parameters, tableau) if move is NON_DEGENERATE else (current.log_weight, state.valid)
+            self._weigh(tuning, parameters, tableau) if move is NON_DEGENERATE else (current.log_weight, state.valid)
         )
-        log_share, overflows = degeneracy.assess(tableau, weights)
+        log_share, overflows = self._assess(tableau)
         proposed = Vertex(tableau, log_weight, log_share)
         ratio = jnp.exp(moves.log_acceptance(move, current, proposed, weights, first, second))
 
